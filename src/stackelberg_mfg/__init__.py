@@ -1,0 +1,48 @@
+"""Solve Stackelberg mean field games, with a certificate for every answer."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stackelberg_mfg.errors import DivergenceError, InputError
+
+if TYPE_CHECKING:
+    from stackelberg_mfg.evaluation.certificate import Certificate
+    from stackelberg_mfg.models.finite_game import FiniteGame
+    from stackelberg_mfg.models.game import Game
+    from stackelberg_mfg.simulation.population import Population
+    from stackelberg_mfg.solution import Solution
+    from stackelberg_mfg.training import solve, solve_equilibrium
+
+__version__ = "0.1.0"
+__all__ = [
+    "Certificate",
+    "DivergenceError",
+    "FiniteGame",
+    "Game",
+    "InputError",
+    "Population",
+    "Solution",
+    "solve",
+    "solve_equilibrium",
+]
+
+# Imported on first use, so that `smfg --help` need not wait for torch.
+_HOMES = {
+    "Certificate": "evaluation.certificate",
+    "FiniteGame": "models.finite_game",
+    "Game": "models.game",
+    "Population": "simulation.population",
+    "Solution": "solution",
+    "solve": "training",
+    "solve_equilibrium": "training",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

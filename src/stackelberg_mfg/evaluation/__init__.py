@@ -1,0 +1,1 @@
+"""Scoring, the certificate and exact solutions. Imports no solver."""

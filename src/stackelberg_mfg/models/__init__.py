@@ -1,0 +1,8 @@
+"""The built-in games, one a file."""
+
+from stackelberg_mfg.models.contract import Contract
+from stackelberg_mfg.models.emissions_tax import EmissionsTax
+from stackelberg_mfg.models.epidemic import Epidemic
+from stackelberg_mfg.models.systemic_risk import SystemicRisk
+
+__all__ = ["Contract", "EmissionsTax", "Epidemic", "SystemicRisk"]

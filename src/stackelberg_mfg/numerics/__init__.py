@@ -1,0 +1,1 @@
+"""Optimisation on plain vectors: nothing here knows what a game is."""

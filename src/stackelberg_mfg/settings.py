@@ -1,0 +1,98 @@
+"""How a game is solved. Free of torch, so that the command line can refuse bad input at once."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from stackelberg_mfg.errors import InputError, unknown_name
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "solver": ("auto", "lagrangian", "penalty", "explicit_payment", "nested"),
+    "network": ("feedforward", "lstm", "per_step"),
+    "policy": ("t", "t_x", "t_mu", "t_x_mu"),
+    "penalty": ("constant", "geometric", "adaptive"),
+    "penalty_function": ("quadratic", "quadratic_linear"),
+    "precision": (32, 64),
+    "accelerator": ("cpu", "cuda"),
+}
+_SMALLEST_INTEGER = {
+    "N": 2,
+    "populations": 1,
+    "steps": 1,
+    "seed": 0,
+    "width": 1,
+    "depth": 1,
+    "knots": 4,
+    "nu_every": 1,
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every choice but the game's own parameters. `None` lets the library choose for the game at hand."""
+
+    solver: str = "auto"
+    network: str = "feedforward"
+    policy: str = "t"
+    N: int | None = None
+    populations: int | None = None
+    steps: int | None = None
+    seed: int = 0
+    nu: float = 10.0
+    width: int | None = None
+    precision: int = 32
+    accelerator: str = "cpu"
+
+    # Read by every solver but `penalty`.
+    knots: int = 20
+    tolerance: float = 0.005
+
+    # Read by `penalty` alone.
+    depth: int = 2
+    learning_rate: float = 0.01
+    penalty: str = "constant"
+    penalty_function: str = "quadratic"
+    penalty_threshold: float = 1.0
+    nu_growth: float = 2.0
+    nu_every: int = 100
+    nu_max: float = 1000.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(field.name, value))
+        if self.nu_growth < 1:
+            raise InputError(f"nu_growth must be at least 1, got {self.nu_growth}.")
+
+    @classmethod
+    def from_keywords(cls, **values: Any) -> "Settings":
+        """Like the constructor, but a mistyped name is an `InputError` with a suggestion."""
+        known = [field.name for field in fields(cls)]
+        for name in values:
+            if name not in known:
+                raise unknown_name("setting", name, known)
+        return cls(**values)
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, got {value!r}.")
+    return float(value)
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in CHOICES:
+        if value not in CHOICES[name]:
+            raise unknown_name(name, value, map(str, CHOICES[name]))
+        return CHOICES[name][CHOICES[name].index(value)]
+    number = finite_number(name, value)
+    if name in _SMALLEST_INTEGER:
+        if not number.is_integer() or number < _SMALLEST_INTEGER[name]:
+            smallest = _SMALLEST_INTEGER[name]
+            raise InputError(f"{name} must be a whole number of at least {smallest}, got {value!r}.")
+        return int(value)
+    if number <= 0:
+        raise InputError(f"{name} must be positive, got {value!r}.")
+    return number

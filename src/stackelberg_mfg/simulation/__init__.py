@@ -1,0 +1,1 @@
+"""Noise, the population and its statistics, and the rollouts. Knows no particular game."""
