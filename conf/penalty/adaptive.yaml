@@ -1,0 +1,3 @@
+# @package _global_
+# As geometric, but only when the residual has stopped falling.
+penalty: adaptive

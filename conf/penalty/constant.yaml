@@ -1,0 +1,3 @@
+# @package _global_
+# nu stays where it starts.
+penalty: constant

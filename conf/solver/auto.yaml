@@ -1,0 +1,3 @@
+# @package _global_
+# explicit_payment where the game allows it, and lagrangian otherwise.
+solver: auto

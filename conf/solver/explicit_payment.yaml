@@ -1,0 +1,3 @@
+# @package _global_
+# The paper's special case: the payment is read off the agents' value.
+solver: explicit_payment

@@ -1,0 +1,3 @@
+# @package _global_
+# The penalized loss with a multiplier: right without tuning nu.
+solver: lagrangian

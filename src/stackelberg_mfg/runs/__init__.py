@@ -1,0 +1,1 @@
+"""From the shell to a run folder: Hydra, signals, checkpoints and sweeps."""

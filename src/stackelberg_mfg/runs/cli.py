@@ -1,0 +1,135 @@
+"""The `smfg` command. Each subcommand imports what it needs, so that help and refusals come at once."""
+
+import argparse
+import io
+import sys
+import textwrap
+from collections.abc import Sequence
+from dataclasses import fields
+from importlib.resources import files
+from pathlib import Path
+
+from stackelberg_mfg import __version__
+from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.runs.signals import Interrupted
+from stackelberg_mfg.settings import Settings
+
+_EXAMPLES = """\
+examples:
+  smfg train model=systemic_risk gamma=10
+  smfg train model=my_game.yaml
+  smfg train -m model=systemic_risk solver=penalty nu=1,10,100 N=256,1024
+  smfg train model=epidemic --cfg job      (every key of that model, with its value)
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 finished, converged or not; 1 failed; 2 bad input; 130 Ctrl-C; 143 SIGTERM."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _dispatch(*_parse(sys.argv[1:] if arguments is None else arguments))
+    except InputError as error:
+        return _report(f"error: {error}", error, 2)
+    except DivergenceError as error:
+        return _report(f"failed: {error}", error, 1)
+    except Interrupted as error:
+        return _report(f"interrupted by {error.name}.", error, error.exit_code)
+    except KeyboardInterrupt as error:
+        return _report("interrupted by SIGINT.", error, 130)
+
+
+def command_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    layout = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "smfg", description="Solve Stackelberg mean field games.", epilog=_EXAMPLES, formatter_class=layout
+    )
+    parser.add_argument("--version", action="version", version=f"stackelberg-mfg {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, formatter_class=layout)
+
+    train = command("train", "solve a game, or with -m a sweep of them")
+    train.epilog = f"{_keys_help()}\n\n{_EXAMPLES}"
+    train.add_argument("overrides", nargs="*", metavar="key=value")
+    train.add_argument("-m", "--multirun", action="store_true", help="run every combination of key=a,b,c")
+    train.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder with your model/ and experiment/")
+    train.add_argument("-c", "--cfg", choices=["job", "hydra"], help="print the config, and run nothing")
+
+    resume = command("resume", "continue a run, or the unfinished jobs of a sweep")
+    resume.add_argument("folder", metavar="FOLDER")
+    resume.add_argument("overrides", nargs="*", metavar="hydra/launcher=NAME")
+    resume.add_argument("--trust", action="store_true", help="import the game's code that the folder names")
+
+    command("report", "rebuild a sweep's table and report").add_argument("folder", metavar="FOLDER")
+    for name, purpose in (("paper", "run the paper's experiments"), ("study", "test the paper's theorems")):
+        study = command(name, f"{purpose}; the same command continues them")
+        study.add_argument("folder", nargs="?", metavar="FOLDER", help=f"default: outputs/{name}")
+        study.add_argument("overrides", nargs="*", metavar="key=value")
+
+    dashboard = command("dashboard", "publish the Weights & Biases dashboard")
+    dashboard.add_argument("--project", default="stackelberg-mfg", help="default: %(default)s")
+    dashboard.add_argument("--entity", help="default: your W&B account's")
+    return parser, dict(commands.choices)
+
+
+def _parse(arguments: Sequence[str]) -> tuple[str, argparse.Namespace]:
+    parser, commands = command_parsers()
+    if not arguments or arguments[0] not in commands:
+        parser.parse_args(arguments[:1] or ["--help"])
+    # Intermixed, so that -m may stand anywhere among the overrides.
+    return arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
+
+
+def _dispatch(command: str, given: argparse.Namespace) -> int:
+    if command in ("train", "resume"):
+        from stackelberg_mfg.runs import commands
+
+        if command == "train":
+            return commands.train(given.overrides, given.multirun, given.config_dir, given.cfg)
+        return commands.resume(Path(given.folder).expanduser(), given.overrides, given.trust)
+    if command == "report":
+        from stackelberg_mfg.runs.sweep import print_report
+
+        print_report(Path(given.folder).expanduser())
+    elif command == "dashboard":
+        from stackelberg_mfg.reporting.dashboard import publish_dashboard
+
+        print(publish_dashboard(given.project, given.entity))
+    else:
+        return _study(command, given.folder, given.overrides)
+    return 0
+
+
+def _study(command: str, folder: str | None, overrides: list[str]) -> int:
+    from stackelberg_mfg.studies.paper import run_paper
+    from stackelberg_mfg.studies.theorems import run_studies
+
+    if folder is not None and "=" in folder.partition("/")[0] and not Path(folder).exists():
+        folder, overrides = None, [folder, *overrides]
+    run = run_paper if command == "paper" else run_studies
+    print(run(Path(folder or f"outputs/{command}").expanduser(), overrides))
+    return 0
+
+
+def _keys_help() -> str:
+    conf = Path(str(files("stackelberg_mfg.conf")))
+    groups = sorted({path.parent.name for path in conf.glob("*/*.yaml")})
+    rows = {group: sorted(path.stem for path in conf.glob(f"{group}/*.yaml")) for group in groups}
+    rows["model"].append("or your own .yaml or .py file")
+    rows["experiment"].append("or your own .yaml file")
+    rows["settings"] = [field.name for field in fields(Settings) if field.name not in groups]
+    rows["the game"] = ["T", "dt", "and each of its other parameters"]
+    rows["the machine"] = ["threads", "shards", "checkpoint_seconds", "hydra.run.dir", "hydra/launcher"]
+    lines = [
+        textwrap.fill(", ".join(names), 100, initial_indent=f"  {row:<13}", subsequent_indent=" " * 15)
+        for row, names in rows.items()
+    ]
+    return "\n".join(["keys:", *lines])
+
+
+def _report(message: str, error: BaseException, code: int) -> int:
+    print(f"smfg: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    return code

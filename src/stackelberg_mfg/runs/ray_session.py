@@ -1,0 +1,42 @@
+"""Join a Ray cluster, or start a private Ray that talks to nothing beyond this machine."""
+
+import logging
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any, cast
+from unittest.mock import patch
+
+from hydra.core.utils import env_override
+from omegaconf import DictConfig, OmegaConf
+
+# Despite its name, the first keeps Ray on loopback on every system. Ray reads it when it is imported.
+_PRIVATE = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_LOCAL_DEFAULTS = {"address": "local", "include_dashboard": False, "object_store_memory": 80 * 2**20}
+
+
+@contextmanager
+def ray_session(init: DictConfig) -> Iterator[None]:
+    """Hydra's launcher then finds Ray running, and its object_store_memory, which no cluster accepts, is unused."""
+    given = cast(dict[str, Any], OmegaConf.to_container(init, resolve=True))
+    options = {key: value for key, value in given.items() if value is not None}
+    is_local = options.get("address", os.environ.get("RAY_ADDRESS", "local")) == "local"
+    options = {"logging_level": logging.ERROR, **(_LOCAL_DEFAULTS if is_local else {}), **options}
+    with env_override(_PRIVATE if is_local else {}):
+        import ray
+
+        if ray.is_initialized():
+            yield
+            return
+        # Even with the dashboard and usage statistics off, Ray starts a server whose only work is to ask
+        # cloud metadata addresses where it runs. No setting turns that off.
+        private = is_local and not options["include_dashboard"]
+        handler = signal.getsignal(signal.SIGTERM)
+        with patch("ray._private.node.Node.start_api_server") if private else nullcontext():
+            ray.init(**options)
+        signal.signal(signal.SIGTERM, handler)
+        try:
+            yield
+        finally:
+            ray.shutdown()

@@ -1,0 +1,74 @@
+"""The results in a run folder. summary.json is written last, so it vouches for the other files."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stackelberg_mfg import __version__
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.storage.checkpoint import CHECKPOINT, write_checkpoint
+from stackelberg_mfg.storage.files import read_json, write_csv, write_json
+
+if TYPE_CHECKING:
+    from stackelberg_mfg.models.base import BaseGame
+    from stackelberg_mfg.solution import Solution
+
+JOB = "job.json"
+SWEEP = "sweep.json"
+SUMMARY = "summary.json"
+FIGURE = "overview.png"
+ERROR_LOG = "error.log"
+FINISHED = ("converged", "not_converged")
+
+
+def holds_run(folder: Path) -> bool:
+    names = (JOB, SWEEP, SUMMARY, CHECKPOINT, FIGURE, "curves.csv", "metrics.csv")
+    return any((folder / name).exists() for name in names)
+
+
+def finished_summary(folder: Path) -> dict[str, Any] | None:
+    """The summary of a run that needs no more work."""
+    summary = read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else {}
+    return summary if summary.get("status") in FINISHED else None
+
+
+def write_run(folder: str | Path, solution: "Solution") -> None:
+    """Write a solution's tables, checkpoint and summary into a folder that holds no run yet."""
+    path = Path(folder).expanduser()
+    if holds_run(path):
+        raise InputError(f"{path} already holds a run, and runs are never overwritten. Name another folder.")
+    write_progress(path, solution.game)
+    write_results(path, solution)
+
+
+def write_progress(folder: Path, prepared: "BaseGame") -> None:
+    """The checkpoint, and the history up to it."""
+    write_checkpoint(folder, prepared)
+    if history := prepared.solver.history:
+        columns = list(history[0])
+        write_csv(folder / "metrics.csv", columns, ([row[key] for key in columns] for row in history))
+
+
+def write_results(folder: Path, solution: "Solution", **facts: Any) -> None:
+    _write_columns(folder / "curves.csv", solution.curves)
+    if solution.exact_curves:
+        _write_columns(folder / "exact.csv", {"t": solution.curves["t"], **solution.exact_curves})
+    description = {
+        "model": type(solution.game).__name__,
+        "parameters": solution.game.parameter_values(),
+        "settings": asdict(solution.settings),
+    }
+    write_summary(folder, {**solution.summary(), **description, **facts})
+
+
+def write_summary(folder: Path, summary: Mapping[str, Any]) -> None:
+    versions = {"stackelberg-mfg": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in ("torch", "pytorch-lightning", "numpy")}
+    write_json(folder / SUMMARY, {**summary, "versions": versions})
+
+
+def _write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    write_csv(path, list(columns), zip(*columns.values(), strict=True))

@@ -1,0 +1,34 @@
+"""What every test shares: one thread, no contact with any service, and the command line in-process."""
+
+import os
+from types import SimpleNamespace
+
+import pytest
+
+# Set before torch or wandb is imported, and inherited by every process that a test starts.
+os.environ.update(
+    OMP_NUM_THREADS="1",
+    MKL_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+    WANDB_MODE="offline",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_X_DISABLE_STATS="true",
+    WANDB_X_DISABLE_META="true",
+    WANDB_X_DISABLE_MACHINE_INFO="true",
+)
+for inherited in ("RAY_ADDRESS", "SLURM_JOB_ID", "SLURM_RESTART_COUNT", "WANDB_API_KEY"):
+    os.environ.pop(inherited, None)
+
+
+@pytest.fixture
+def smfg(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder. Gives its exit code and what it printed."""
+    from stackelberg_mfg.runs.cli import main
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    monkeypatch.chdir(tmp_path)
+    return run
