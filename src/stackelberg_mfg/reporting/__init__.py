@@ -1,0 +1,1 @@
+"""Figures, sweep reports and Weights & Biases. Importing any of it loads neither torch nor wandb."""

@@ -1,0 +1,88 @@
+import io
+import warnings
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from report_samples import sample_curves, sample_solution
+
+from stackelberg_mfg.reporting.figures import png_bytes
+from stackelberg_mfg.reporting.overview import draw_overview
+
+
+def panels_of(solution):
+    figure = draw_overview(solution)
+    assert imread(io.BytesIO(png_bytes(figure))).std() > 0
+    return {panel.get_title(): panel for panel in figure.axes}
+
+
+def legend_of(panel):
+    return [text.get_text() for text in panel.get_legend().get_texts()]
+
+
+def test_panels_show_the_solution_and_rounding_is_not_magnified():
+    solution = sample_solution()
+    panels = panels_of(solution)
+    assert list(panels) == [
+        "Loss",
+        "Penalty and terminal residual",
+        "Policy λ",
+        "Mean state",
+        "Mean value Y",
+        "Mean control",
+    ]
+    found, exact = panels["Policy λ"].lines
+    assert np.array_equal(found.get_ydata(), solution.curves["policy_0"])
+    assert np.array_equal(exact.get_ydata(), solution.exact_curves["policy_0"])
+    for title in ("Mean state", "Mean control"):
+        assert np.ptp(panels[title].get_ylim()) > 1000 * np.ptp(panels[title].lines[0].get_ydata())
+    assert np.ptp(panels["Policy λ"].get_ylim()) < 1.5 * np.ptp(solution.curves["policy_0"])
+
+
+@pytest.mark.parametrize("status", ["converged", "not_converged"])
+def test_title_gives_the_status(status):
+    title = draw_overview(sample_solution(summary={"status": status})).get_suptitle()
+    assert title.endswith(": " + status.replace("_", " "))
+
+
+def test_contract_shows_effort_and_payment_and_wild_losses_do_not_hide_the_rest():
+    losses = -3 + 1e9 * 0.1 ** np.arange(100.0)
+    losses[[50, 60]] = np.nan, np.inf
+    x = np.linspace(0, 5, 50)
+    solution = sample_solution(
+        policy=False, losses=losses, payment_sample=(x, 2 * x), summary={"exact_principal_cost": -3.1}
+    )
+    panels = panels_of(solution)
+    assert "Mean effort" in panels and "Policy λ" not in panels
+    assert np.array_equal(panels["Payment ξ"].lines[0].get_xydata(), np.c_[x, 2 * x])
+    bottom, top = panels["Loss (extreme values cut off)"].get_ylim()
+    assert -4 < bottom < -3.1 and -3 < top < 0
+
+
+def test_finite_game_names_its_states_as_plain_text():
+    states = ("$\\broken{$", "_hidden", "回復")
+    unregulated = {name: curve / 2 for name, curve in sample_curves(3).items()}
+    solution = sample_solution(3, game=type("Flu", (), {"states": states})(), unregulated_curves=unregulated)
+    with matplotlib.rc_context({"text.usetex": True}):
+        shares = panels_of(solution)["Shares of the states"]
+    assert legend_of(shares) == [*states, "no regulator"]
+    assert np.array_equal(shares.lines[1].get_ydata(), unregulated["mean_state_0"])
+    assert len(shares.lines) == 6
+    with warnings.catch_warnings(action="ignore"):
+        shares.figure.canvas.draw()
+
+
+def test_thirty_dimensions_and_one_step_stay_readable():
+    panels = panels_of(sample_solution(30, losses=[1.0]))
+    assert len(panels["Policy λ, 30 components"].lines) == 60
+    assert legend_of(panels["Policy λ, 30 components"]) == ["exact"]
+    assert panels["Loss"].lines[0].get_marker() == "o"
+
+
+def test_no_history_and_a_zero_residual_are_said_in_words():
+    assert panels_of(sample_solution(losses=[]))["Loss"].texts[0].get_text() == "no training steps"
+    solution = sample_solution()
+    for row in solution.history:
+        row.update(penalty=0.0, terminal_residual=0.0)
+    assert panels_of(solution)["Penalty and terminal residual"].texts[0].get_text() == "zero at every step"
