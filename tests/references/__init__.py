@@ -1,0 +1,1 @@
+"""Independent solutions of time-discretised games. They import nothing from the library."""
