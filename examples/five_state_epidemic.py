@@ -12,6 +12,7 @@ class FiveStateEpidemic(smfg.FiniteGame):
     policy_dim = 2
     policy_bounds = (0.0, 1.0)
     control_bounds = (0.0, 1.0)
+    unregulated_policy = (1.0, 1.0)
 
     T = 40.0
     dt = 0.4
