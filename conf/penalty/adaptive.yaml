@@ -1,3 +1,3 @@
 # @package _global_
-# As geometric, but only when the residual has stopped falling.
+# As geometric, but only if the residual has not halved since the period before.
 penalty: adaptive

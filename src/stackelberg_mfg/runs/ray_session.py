@@ -18,7 +18,7 @@ _LOCAL_DEFAULTS = {"address": "local", "include_dashboard": False, "object_store
 
 @contextmanager
 def ray_session(init: DictConfig) -> Iterator[None]:
-    """Hydra's launcher then finds Ray running, and its object_store_memory, which no cluster accepts, is unused."""
+    """Hydra's launcher then finds Ray running. It would set object_store_memory, which clusters refuse."""
     given = cast(dict[str, Any], OmegaConf.to_container(init, resolve=True))
     options = {key: value for key, value in given.items() if value is not None}
     is_local = options.get("address", os.environ.get("RAY_ADDRESS", "local")) == "local"

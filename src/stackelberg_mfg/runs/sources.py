@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ def option_for(choice: str, beside: Path | None = None) -> str:
     """A group's option as Hydra's grammar allows it. A file's path is hidden in a plain name."""
     python = _PYTHON.fullmatch(choice)
     if not python and not choice.lower().endswith((".yaml", ".yml")):
-        return choice
+        return unicodedata.normalize("NFKC", choice)
     path = Path(python[1] if python else choice).expanduser()
     if beside is not None and (beside / path).is_file():
         choice = str(beside / choice) if not choice.startswith("~") else choice
@@ -41,7 +42,7 @@ def with_paths(text: str) -> str:
 
 
 class TolerantSource(ConfigSource):
-    """Hydra's file source, with `read_yaml` as its reader and with every key of our groups at the top level."""
+    """Like Hydra's file source, but it reads with `read_yaml` and puts our groups' keys at the top level."""
 
     @staticmethod
     def scheme() -> str:
@@ -89,7 +90,7 @@ class TolerantSource(ConfigSource):
         return next((str(path) for path in candidates if path.is_file()), None)
 
     def _locate(self, target: object, path: Path) -> str:
-        """`target` as the full path of its file, if that lies near the YAML file and need not be installed."""
+        """`target` with the full path of its file, if that lies near the YAML file."""
         if not isinstance(target, str):
             raise InputError(f"{path}: _target_ must name a class, as in my_module.MyGame, got {target!r}.")
         target = target.strip()

@@ -63,6 +63,7 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
         bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
         with signals.at_once():
             solution = Solution.from_game(prepared)
+            solution.summary()  # The certificate is computed on first use.
         write_bytes(folder / FIGURE, png_bytes(solution.plot()))
         write_results(folder, solution, model=job.model, threads=threads, shards=job.shards)
         (folder / ERROR_LOG).unlink(missing_ok=True)

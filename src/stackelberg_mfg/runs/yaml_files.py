@@ -63,6 +63,8 @@ def _tidy(path: Path, text: str) -> str:
     for number, line in enumerate(lines, 1):
         if re.match(r" *\t\s*[^\s#]", line):
             raise InputError(f"{path}, line {number}: YAML does not allow a tab as indentation. Use spaces.")
+        if line.startswith("```"):
+            raise InputError(f"{path}, line {number}: ``` is Markdown, not YAML. Remove those lines.")
     return re.sub(f"[{_SPACES}]", " ", "\n".join(lines))
 
 
@@ -104,6 +106,8 @@ class _Reader:
             key = spelled(self.word(key_node))
             if key in entries:
                 raise self.error(key_node, f"{key} is set twice. Keep one.")
+            if value_node.value == "" and not as_text:
+                raise self.error(key_node, f"{key} has no value. Give it one, or remove the line.")
             if key == "<<" and isinstance(value_node, yaml.MappingNode):
                 merged |= self.mapping(value_node, as_text)
             else:
