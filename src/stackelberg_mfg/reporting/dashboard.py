@@ -1,5 +1,6 @@
 """The W&B workspace for our runs, defined in code."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import InputError
@@ -12,10 +13,11 @@ if TYPE_CHECKING:
 
 def build_dashboard(project: str, entity: str) -> "Workspace":
     try:
-        import wandb_workspaces.reports.v2 as panels
-        import wandb_workspaces.workspaces as workspaces
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            import wandb_workspaces.reports.v2 as panels
+            import wandb_workspaces.workspaces as workspaces
     except ImportError as error:
-        raise InputError("The dashboard needs one more package: pip install wandb-workspaces") from error
+        raise InputError("The dashboard needs the extra `dashboard`: pip install wandb-workspaces") from error
 
     def training(title: str, *keys: str, log_y: bool = False) -> Any:
         return panels.LinePlot(title=title, x=STEP, y=[f"train/{key}" for key in keys], log_y=log_y)

@@ -5,7 +5,6 @@ import sys
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -52,7 +51,6 @@ class RunLog:
         import wandb
 
         run, summary = self._run, solution.summary()
-        run.config.update(asdict(solution.settings), allow_val_change=True)  # type: ignore[no-untyped-call]
         columns = {f"curves/{name}": curve for name, curve in solution.curves.items()}
         columns |= {f"exact/{name}": curve for name, curve in solution.exact_curves.items() if name != "t"}
         for values in zip(*columns.values(), strict=True):

@@ -1,0 +1,9 @@
+# @package _global_
+# The paper's systemic risk experiment in three dimensions, where defaults cost the regulator nothing.
+defaults:
+  - override /model: systemic_risk_3d
+  - override /solver: penalty
+
+gamma: 0.0
+N: 512
+steps: 500

@@ -1,0 +1,1 @@
+"""The paper's experiments (`smfg paper`) and its theorems (`smfg study`)."""

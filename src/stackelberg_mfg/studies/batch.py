@@ -1,0 +1,56 @@
+"""A fixed list of runs in one folder, which can be stopped and continued."""
+
+import shlex
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.reporting.jobs import Job, read_job
+from stackelberg_mfg.reporting.sweep import count_statuses
+from stackelberg_mfg.runs.api import job_for, place_job, run_overrides
+from stackelberg_mfg.runs.folders import refuse_used
+from stackelberg_mfg.runs.overrides import parse_overrides
+from stackelberg_mfg.runs.signals import Interrupted
+from stackelberg_mfg.runs.terminal import job_line
+
+REPORT, TABLE = "report.html", "table.md"
+_COMMANDS = ("paper", "study")
+
+
+def run_batch(
+    command: str,
+    folder: Path,
+    plan: Mapping[str, Sequence[str]],
+    overrides: Sequence[str],
+    fixed: Collection[str] = (),
+) -> dict[str, Job]:
+    """Run each named list of overrides, followed by the user's, unless it has finished before."""
+    for key in (override.key_or_group for override in parse_overrides(overrides)):
+        if key in ("model", "experiment", "solver", "_target_", *fixed) or key.startswith("hydra"):
+            raise InputError(f"`smfg {command}` sets {key} itself. To choose it, use `smfg train`.")
+    runs = {name: [*own, *overrides] for name, own in plan.items()}
+    checked = {name: job_for(lines) for name, lines in runs.items()}
+
+    refuse_used(folder, "folder")
+    home = folder / f"{command}-runs"
+    if any((folder / f"{other}-runs").exists() for other in _COMMANDS if other != command):
+        raise InputError(f"{folder} holds the report of another command. Name another folder.")
+    for name, job in checked.items():
+        place_job(job, home / name)
+    try:
+        for number, (name, lines) in enumerate(runs.items(), 1):
+            summary = run_overrides(lines, home / name)
+            print(f"[{number}/{len(runs)}] {job_line(name, summary)}", file=sys.stderr)
+    except (Interrupted, KeyboardInterrupt) as stop:
+        stop.add_note(f"Continue with: {shlex.join(['smfg', command, str(folder), *overrides])}")
+        raise
+    return {name: read_job(home / name, name) for name in runs}
+
+
+def closing_text(folder: Path, table: str, jobs: Sequence[Job]) -> str:
+    """What the command prints last. If a run diverged, that text is raised instead."""
+    text = f"{table}\n{count_statuses(jobs)}\nReport: {folder / REPORT}"
+    if failed := [job.name for job in jobs if job.status == "failed"]:
+        raise DivergenceError(f"{', '.join(failed)} diverged. The other runs are reported.\n{text}")
+    return text
