@@ -11,6 +11,7 @@ from torch import Tensor
 
 from stackelberg_mfg.errors import InputError, unknown_name
 from stackelberg_mfg.models.parameters import declared_parameters, plain_value
+from stackelberg_mfg.simulation.engine import Engine
 from stackelberg_mfg.simulation.population import Population
 
 if TYPE_CHECKING:
@@ -33,11 +34,14 @@ class BaseGame(LightningModule):
     payment: bool = False
     kappa: float = 0.0
 
+    state_dim: Any
+    control_dim: Any
     policy_dim: Any = 1
     policy_bounds: Any = None
     control_bounds: Any = None
 
     solver: "Solver"
+    _coupled_controls = False
 
     def __init__(self, **parameters: Any) -> None:
         super().__init__()
@@ -139,6 +143,24 @@ class BaseGame(LightningModule):
         if self.solver.finished:
             self.trainer.should_stop = True
 
+    def engine(self) -> Engine:
+        """The simulator for this game, on its current device and in its current precision."""
+        if self._engine is None:
+            self._engine = self._new_engine(self._like)
+            self._engine.hamiltonian.coupled = self._coupled_controls
+        return self._engine
+
+    def couple_controls(self, coupled: bool) -> None:
+        self._coupled_controls = self.engine().hamiltonian.coupled = coupled
+
+    def bare_copy(self) -> Self:
+        """A copy without solver or Trainer, so that solving a game leaves the user's own untouched."""
+        left_out = (self._modules.get("solver"), self._trainer, self._engine)
+        return copy.deepcopy(self, {id(part): None for part in left_out if part is not None})
+
+    def _new_engine(self, like: Tensor) -> Engine:
+        raise NotImplementedError
+
     def _validate_dynamics(self) -> None:
         raise InputError(f"{type(self).__name__} must derive from Game or FiniteGame.")
 
@@ -146,6 +168,7 @@ class BaseGame(LightningModule):
         for name, value in self._values.items():
             setattr(self, name, like.new_tensor(value) if isinstance(value, list) else value)
         self._like = like
+        self._engine: Engine | None = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rebuilt rather than converted, so that double precision does not inherit single's rounding.

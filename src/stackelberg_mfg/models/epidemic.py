@@ -29,6 +29,7 @@ class Epidemic(FiniteGame):
     policy_dim = 2
     policy_bounds = (0.0, 1.0)
     control_bounds = (0.0, 1.0)
+    unregulated_policy = (1.0, 1.0)
 
     def validate(self) -> None:
         self.require_single("beta", "recovery", "c_lambda", "c_infected", "infection_cost")

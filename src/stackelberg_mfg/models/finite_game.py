@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
+from stackelberg_mfg.simulation.chain import ChainEngine
 from stackelberg_mfg.simulation.population import Population
 
 
@@ -20,6 +21,8 @@ class FiniteGame(BaseGame):
     states: tuple[str, ...] = ()
     p0: Numbers = (1.0,)
     control_dim: Any = 1
+    # The policy that stands for no regulation. If given, figures also show the equilibrium under it.
+    unregulated_policy: Any = None
 
     @property
     def state_dim(self) -> int:
@@ -30,6 +33,9 @@ class FiniteGame(BaseGame):
     ) -> dict[tuple[str, str], Tensor | float]:
         """The rate of each possible jump, as {(origin, destination): rate}. A rate is shaped like a cost."""
         raise InputError(f"{type(self).__name__} must define rates(self, t, x, alpha, mu, lam).")
+
+    def _new_engine(self, like: Tensor) -> ChainEngine:
+        return ChainEngine(self, like)
 
     def _validate_dynamics(self) -> None:
         named = all(isinstance(state, str) for state in self.states)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
+from stackelberg_mfg.simulation.particles import ParticleEngine
 from stackelberg_mfg.simulation.population import Population
 
 
@@ -46,6 +47,9 @@ class Game(BaseGame):
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"Parameters given as lists must have equal lengths, but {listed}.")
         return max(lengths.values(), default=1)
+
+    def _new_engine(self, like: Tensor) -> ParticleEngine:
+        return ParticleEngine(self, like)
 
     def _validate_dynamics(self) -> None:
         m = self.state_dim

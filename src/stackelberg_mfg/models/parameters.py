@@ -9,7 +9,17 @@ from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import finite_number
 
 # Class attributes that describe the shape of a game. They cannot be set from a config.
-STRUCTURE = frozenset({"state_dim", "control_dim", "policy_dim", "policy_bounds", "control_bounds", "states"})
+STRUCTURE = frozenset(
+    {
+        "state_dim",
+        "control_dim",
+        "policy_dim",
+        "policy_bounds",
+        "control_bounds",
+        "states",
+        "unregulated_policy",
+    }
+)
 
 
 def declared_parameters(game_class: type, framework: type) -> dict[str, Any]:

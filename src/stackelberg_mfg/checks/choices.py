@@ -1,0 +1,127 @@
+"""The agents' choice must be well posed: a true minimiser, an increasing utility, possible rates."""
+
+import itertools
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.checks.shapes import guarded
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.chain import ChainEngine
+from stackelberg_mfg.simulation.engine import Engine
+from stackelberg_mfg.simulation.hamiltonian import Bounds, inside
+from stackelberg_mfg.simulation.probe import Probe
+
+if TYPE_CHECKING:
+    from stackelberg_mfg.models.base import BaseGame
+
+
+def check_minimiser(probe: Probe) -> None:
+    game, hamiltonian = probe.engine.game, probe.engine.hamiltonian
+    name, generator = type(game).__name__, torch.Generator().manual_seed(0)
+    if probe.shares is None:
+        _check_curvature(probe)
+    else:
+        probe = replace(probe, p=probe.p - probe.p.diagonal(dim1=-2, dim2=-1)[..., None])
+    best = probe.best_control()
+    least = probe.hamiltonian(best)
+    for reach in (1.0, 1.0, 0.3, 0.1, 0.03, 0.01):
+        rival = best + reach * (1 + best.abs()) * torch.randn(best.shape, generator=generator).to(best)
+        rival = rival if hamiltonian.bounds is None else rival.clamp(*hamiltonian.bounds)
+        excess = (least - probe.hamiltonian(rival)).nan_to_num(0) - 1e-5 * (least.abs() + least.abs().mean())
+        if excess.max() <= 0 and best.abs().max() < 1e6:
+            continue
+        if not hamiltonian.supplied:
+            raise InputError(
+                f"The Hamiltonian drift·p + running_cost of {name} has no single minimum in the control. "
+                "Make it convex, set control_bounds, or supply `minimiser`."
+            )
+        worst = torch.unravel_index(excess.argmax(), excess.shape)
+        raise InputError(
+            f"{name}.minimiser does not minimise drift·p + running_cost. At x = {_show(probe.x[worst])} and "
+            f"p = {_show(probe.p[worst])} it gives {_show(best[worst])}, but {_show(rival[worst])} costs less. "
+            "p is the gradient of the value (σ⁻ᵀz). Leave the method out to have it found numerically."
+        )
+
+
+def _check_curvature(probe: Probe) -> None:
+    other = probe.alpha.roll(1, -2)
+    ends = (probe.hamiltonian(probe.alpha) + probe.hamiltonian(other)) / 2
+    if (ends - probe.hamiltonian((probe.alpha + other) / 2)).abs().max() <= 3e-7 * ends.abs().max():
+        raise InputError(
+            f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best control "
+            "jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
+        )
+
+
+def _show(values: Tensor) -> str:
+    return "[" + ", ".join(f"{value:.4g}" for value in values.tolist()[:6]) + "]"
+
+
+def check_utility(game: "BaseGame") -> None:
+    name = type(game).__name__
+    if not game.payment:
+        return
+    if game.defines("inverse_utility") and not game.defines("utility"):
+        raise InputError(f"{name} defines inverse_utility, so it must define utility too.")
+    if game.defines("utility") and game.engine().exact:
+        raise InputError(f"{name} defines a utility, but finite games support only U(ξ) = ξ.")
+    xi = torch.linspace(0.1, 2, 20).to(game.engine().like)
+    worth = guarded(f"{name}.utility", lambda: game.utility(xi), "It acts on each element.")
+    if (
+        not isinstance(worth, Tensor)
+        or worth.shape != xi.shape
+        or not (worth.diff() >= 0).all()
+        or worth[-1] <= worth[0]
+    ):
+        raise InputError(f"{name}.utility must act on each element, be finite and increase.")
+    if game.defines("inverse_utility"):
+        back = guarded(
+            f"{name}.inverse_utility", lambda: game.inverse_utility(worth), "It acts on each element."
+        )
+        if not torch.allclose(back[:5], xi[:5], rtol=1e-2):
+            raise InputError(
+                f"{name}.inverse_utility does not undo utility: it takes U(0.1) to {float(back[0]):.4g}."
+            )
+
+
+def check_rates(engine: Engine) -> None:
+    """Refuse a dt that is too long at the start. The dt offered also covers the extremes of play."""
+    if not isinstance(engine, ChainEngine):
+        return
+    game = engine.game
+    laws = torch.cat([game.p0[None], engine.x[0], torch.full_like(game.p0, 1 / game.state_dim)[None]])
+    shares = laws[None, :, :, None].expand(engine.dates, -1, -1, -1)
+    generators = []
+    for control, policy in itertools.product(
+        _extremes(engine.hamiltonian.bounds, game.control_dim, laws),
+        _extremes(engine.policy_bounds, game.policy_dim, laws),
+    ):
+        alpha = control.expand(*shares.shape[:-1], -1)
+        mu = engine.population(shares, alpha)
+        lam = policy.expand(*shares.shape[:2], 1, -1)
+        generators.append(engine.drift(engine.times[:-1], mu.states, alpha, mu, lam))
+    exits = -torch.stack(generators).diagonal(dim1=-2, dim2=-1)
+    engine.fastest_rate = float(exits.nan_to_num(0, 0, 0).max())
+    engine.refuse_impossible_rates(generators[0][:1, 0])
+
+
+def _extremes(bounds: Bounds | None, length: int, like: Tensor) -> list[Tensor]:
+    neutral = inside(bounds, like.new_zeros(length))
+    return [neutral, *(torch.where(end.isfinite(), end, neutral) for end in bounds or ())]
+
+
+def controls_are_coupled(probe: Probe) -> bool:
+    other = Probe.draw(probe.engine, *probe.x.shape[:3], seed=1).alpha
+    one, two = probe.best_control(), replace(probe, their_controls=other).best_control()
+    return not torch.allclose(one, two, rtol=1e-4, atol=1e-4 * float(one.abs().mean()))
+
+
+def terminal_costs_read_policy(probe: Probe) -> bool:
+    other = replace(probe, lam=probe.lam.roll(1, 0))
+    return any(
+        not torch.equal(probe.call(name), other.call(name))
+        for name in ("terminal_cost", "principal_terminal_cost")
+    )

@@ -1,0 +1,98 @@
+"""Training follows gradients, so each equation's gradient must account for all of its change."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.checks.shapes import equations, guarded, label
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.engine import Engine
+from stackelberg_mfg.simulation.hamiltonian import Bounds
+from stackelberg_mfg.simulation.particles import ParticleEngine
+from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
+
+_POINTS = 401
+_ARGUMENTS = {"x": "the state", "mu": "the population", "alpha": "the control", "lam": "the policy"}
+
+
+def check_gradients(engine: Engine, optimising: bool) -> None:
+    game = engine.game
+    if optimising and not (game.defines("principal_running_cost") or game.defines("principal_terminal_cost")):
+        raise InputError(
+            f"{type(game).__name__} must define principal_running_cost or principal_terminal_cost."
+        )
+    probe = Probe.draw(engine, 3, 1, 4)
+    for name in equations(game):
+        if name == "statistics" or (name.startswith("principal") and not optimising):
+            continue
+        for argument, words in _ARGUMENTS.items():
+            if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument):
+                raise InputError(
+                    f"{label(game, name)} changes with {words} in a way that its gradient does not show, so "
+                    "training would ignore that. The cause is an indicator, such as (x < D), or a detour through "
+                    "numpy, .item() or .detach(). For the share of agents under a threshold, use "
+                    "mu.share_below(level, weights); in an agent's own equations, use torch.sigmoid."
+                )
+
+
+def _loses_gradient(probe: Probe, name: str, argument: str) -> bool:
+    """Sweep an argument, then look closely where change and gradient disagree most: steep is not a jump."""
+    along = torch.linspace(-1, 1, _POINTS).to(probe.x)
+    change, explained, doubt, size = _sweep(probe, name, argument, along)
+    rounding = 1e-5 * size + 1e-4 * size.nanmedian()
+    excess = ((change - explained).abs() - doubt - 0.05 * change.abs() - rounding).nan_to_num(0, 0, 0)
+    if excess.max() <= 0:
+        return False
+    worst = int(excess.argmax())
+    closer = torch.linspace(*along[worst : worst + 2].tolist(), _POINTS).to(along)  # type: ignore[call-overload]
+    change, explained, doubt, _ = _sweep(probe, name, argument, closer)
+    return bool((change - explained).sum().abs() - doubt.sum() > excess[worst] / 2)
+
+
+def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each interval: the change, what slopes explain of it, the error that a kink allows, and the size."""
+    along = along.clone().requires_grad_()
+    with torch.enable_grad():  # type: ignore[no-untyped-call]
+        moved = _moved(probe, argument, along)
+        result = guarded(label(probe.engine.game, name), lambda: moved.call(name), "Write it in torch alone.")
+        result = result.expand(-1, _POINTS, *result.shape[2:]).transpose(0, 1).flatten(1)
+        # Unequal weights, so that changes in different entries do not cancel.
+        weighted = result * torch.linspace(1, 2, result.shape[1]).to(result)
+        values, slopes = weighted.sum(1), torch.zeros_like(along)
+        if values.requires_grad:
+            (slopes,) = torch.autograd.grad(values.sum(), along, materialize_grads=True)
+    spacing, size = along.detach().diff(), weighted.detach().abs().sum(1)[1:]
+    return (
+        values.detach().diff(),
+        (slopes[1:] + slopes[:-1]) / 2 * spacing,
+        slopes.diff().abs() * spacing,
+        size,
+    )
+
+
+def _moved(probe: Probe, argument: str, along: Tensor) -> Probe:
+    """One population for each point of the sweep."""
+    engine, s = probe.engine, along.view(1, -1, 1, 1)
+    names = ["x", "alpha", "p", "lam", "others", "their_controls"] + ["shares"] * (probe.shares is not None)
+    values: dict[str, Any] = {name: getattr(probe, name).expand(-1, _POINTS, -1, -1) for name in names}
+    if argument == "lam":
+        values["lam"] = _across(values["lam"], s, engine.policy_bounds)
+    elif argument == "alpha":
+        values["alpha"] = values["their_controls"] = _across(values["alpha"], s, engine.hamiltonian.bounds)
+    elif isinstance(engine, ParticleEngine):
+        moving, uneven = "x" if argument == "x" else "others", torch.linspace(1, 0.5, len(engine.unit)).to(s)
+        values[moving] = values[moving] + (4 * s + 26 * s**3) * engine.unit * uneven
+    elif argument == "mu":
+        tilt = 5 * s * torch.linspace(-1, 1, probe.x.shape[-1]).to(s)[:, None]
+        values["shares"] = (values["shares"].log() + tilt).softmax(-2)
+    return replace(probe, **values)
+
+
+def _across(values: Tensor, s: Tensor, bounds: Bounds | None) -> Tensor:
+    moved = values + 5 * s
+    if bounds is None:
+        return moved
+    low, high = (end.clamp(values - 5, values + 5) for end in bounds)
+    return low + (high - low) * (0.5 + 0.499 * s)

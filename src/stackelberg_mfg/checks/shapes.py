@@ -1,0 +1,122 @@
+"""Each equation must return finite numbers of the right shape, agent by agent and date by date."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.hamiltonian import per_agent
+from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
+
+if TYPE_CHECKING:
+    from stackelberg_mfg.models.base import BaseGame
+
+_AXES = (
+    "Arguments are shaped (..., agents, components), with dates and populations in front: "
+    "index with x[..., 0], sum with .sum(-1), and use torch.where in place of `if`."
+)
+
+
+def check_dimensions(game: "BaseGame") -> None:
+    for name, least in (("state_dim", 1), ("control_dim", 1), ("policy_dim", 0)):
+        value = getattr(game, name)
+        if not isinstance(value, int) or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
+
+
+def check_shapes(game: "BaseGame") -> Probe:
+    # No two axes have the same length, so that a wrong broadcast cannot pass by chance.
+    taken = {game.state_dim, game.control_dim, game.policy_dim}
+    dates, populations, agents = [length for length in (5, 7, 11, 13, 17, 19) if length not in taken][:3]
+    probe = Probe.draw(game.engine(), dates, populations, agents)
+    own_policy = replace(probe, lam=probe.lam.expand(*probe.x.shape[:-1], -1))
+    for name in equations(game):
+        whole = _evaluate(probe, name)
+        _compare(game, name, whole, _evaluate(own_policy, name), "depends on the shape of lam", _AXES)
+        part = _evaluate(probe.select(1, slice(2, 3)), name)
+        _compare(game, name, whole[1, 2:3], part, "mixes different dates or populations", _AXES)
+        if probe.shares is None and name != "statistics":
+            few = replace(probe, x=probe.x[:, :, 1:4], alpha=probe.alpha[:, :, 1:4], p=probe.p[:, :, 1:4])
+            advice = "Read the population from mu: mu.mean, mu.expect(...) or mu.states, not from x or alpha."
+            _compare(game, name, whole[:, :, 1:4], _evaluate(few, name), "mixes different agents", advice)
+    return probe
+
+
+def equations(game: "BaseGame") -> list[str]:
+    optional = {"minimiser": game.defines("minimiser"), "statistics": not game.engine().exact}
+    return [name for name in SIGNATURES if optional.get(name, True)]
+
+
+def label(game: "BaseGame", name: str) -> str:
+    return f"{type(game).__name__}.{'rates' if name == 'drift' and game.engine().exact else name}"
+
+
+def guarded(where: str, call: Callable[[], Any], advice: str = _AXES) -> Any:
+    """Call the user's code, and report its failure as theirs."""
+    try:
+        return call()
+    except InputError as error:
+        raise InputError(str(error) if where in str(error) else f"{where}: {error}") from None
+    except Exception as error:
+        raise InputError(f"{where} failed with {type(error).__name__}: {error}\n{advice}") from error
+
+
+def _evaluate(probe: Probe, name: str) -> Tensor:
+    """The equation's result, broadcast to its full shape."""
+    game, x = probe.engine.game, probe.x
+    where = label(game, name)
+    if name == "drift" and probe.engine.exact:
+        arguments = probe.t, x, probe.alpha, probe.population(), probe.lam
+        rates = guarded(where, partial(game.rates, *arguments))  # type: ignore[arg-type]
+        if not isinstance(rates, dict):
+            raise InputError(f"{where} must return a dictionary {{(origin, destination): rate}}.")
+        for jump, rate in rates.items():
+            if isinstance(rate, Tensor) and rate.ndim:
+                _one_number_an_agent(f"{where}[{jump}]", rate, x)
+    result = guarded(where, partial(probe.call, name))
+    if not isinstance(result, Tensor):
+        raise InputError(
+            f"{where} must return a tensor, got {type(result).__name__}. For zero, write 0 * x[..., 0]."
+        )
+    if name.endswith("cost"):
+        result = _one_number_an_agent(where, result, x)
+    else:
+        last = {"drift": game.state_dim, "minimiser": game.control_dim}.get(name, result.shape[-1:].numel())
+        shape = (*x.shape[:-2], 1 if name == "statistics" else x.shape[-2], last)
+        if not _broadcasts(result, shape) or result.shape[-1] != last:
+            raise InputError(
+                f"{where} must return shape {shape} for x of {tuple(x.shape)}, got {tuple(result.shape)}. {_AXES}"
+            )
+        result = result.expand(shape)
+    if not result.isfinite().all():
+        raise InputError(
+            f"{where} is not finite near the initial state. Look for a division by zero, or a log or a root of a "
+            "negative number, and set control_bounds or policy_bounds if the equation needs them."
+        )
+    return result
+
+
+def _one_number_an_agent(where: str, result: Tensor, x: Tensor) -> Tensor:
+    if not (_broadcasts(result, x.shape[:-1]) or _broadcasts(result, (*x.shape[:-1], 1))):
+        raise InputError(
+            f"{where} must return one number an agent, shape {tuple(x.shape[:-1])} for x of {tuple(x.shape)}, "
+            f"got {tuple(result.shape)}. Do not mix terms that have the last axis with terms that lost it. {_AXES}"
+        )
+    return per_agent(result, x)
+
+
+def _broadcasts(result: Tensor, shape: tuple[int, ...]) -> bool:
+    return result.ndim == len(shape) and all(
+        has in (1, wanted) for has, wanted in zip(result.shape, shape, strict=True)
+    )
+
+
+def _compare(game: "BaseGame", name: str, one: Tensor, other: Tensor, fault: str, advice: str) -> None:
+    if one.shape != other.shape or not torch.allclose(
+        one, other, rtol=1e-4, atol=1e-5 * float(one.abs().max())
+    ):
+        raise InputError(f"{label(game, name)} {fault}. {advice}")

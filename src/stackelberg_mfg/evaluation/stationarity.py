@@ -1,0 +1,140 @@
+"""How far the principal is from a stationary point of her true cost.
+
+Fresh networks are added to the frozen ones. With them the equilibrium is solved again, and the principal is
+moved downhill a few times. That gives a direction and the curvature along it. The slope along it is then
+measured on fresh noise, and slope over curvature is the distance: a lower bound, as one direction is tried.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.evaluation.score import Estimate
+from stackelberg_mfg.networks import time_basis
+from stackelberg_mfg.networks.network import Network
+from stackelberg_mfg.numerics.saddle import Reading
+from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.simulation.design import Design, seeded
+from stackelberg_mfg.simulation.engine import Rollout
+from stackelberg_mfg.simulation.lagrangian import Lagrangian
+from stackelberg_mfg.simulation.noise import Size, seed_of
+from stackelberg_mfg.simulation.strategy import Strategy
+
+TOLERANCE = 0.02
+_MOST_READINGS = 60
+_FRESH_SAMPLES = (3, 12)
+_UNKNOWN = Estimate(math.nan, math.nan)
+
+
+@dataclass(frozen=True)
+class _Secant:
+    """A move of the principal with the agents' response to it, and its length relative to her choices."""
+
+    origin: Reading
+    move: Tensor
+    curvature: float
+    length: float
+
+    def distance(self, gradient: Tensor) -> float:
+        return -float(gradient @ self.move) / self.curvature * self.length
+
+
+def stationarity(design: Design, strategy: Strategy, size: Size, seed: int) -> Estimate | None:
+    """The distance as a share of the size of her choice. None if she has no choice; NaN if unknown."""
+    engine = design.engine
+    with seeded(seed_of(seed, "stationarity")):
+        lagrangian = Lagrangian(_with_corrections(design, strategy))
+    if not lagrangian.leaders:
+        return None
+    try:
+        secant = _move_downhill(design, lagrangian, size, seed)
+    except NoWayBack:
+        return _UNKNOWN
+    if isinstance(secant, Estimate):
+        return secant
+    own = secant.distance(secant.origin.gradient)
+    # On the sample that chose the direction the distance is overstated, so a small one needs no more work.
+    if engine.exact or own < TOLERANCE / 4:
+        return Estimate(max(own, 0.0), 0.0)
+    lagrangian.move_to(secant.origin.point, secant.origin.follower_metric)
+    distances: list[float] = []
+    while len(distances) < _FRESH_SAMPLES[1]:
+        noise = engine.draw(size, seed_of(seed, "stationarity", 1 + len(distances)))
+        distances.append(secant.distance(lagrangian.measure(engine, noise).gradient))
+        value, stderr = Estimate.of(torch.tensor(distances))
+        if len(distances) >= _FRESH_SAMPLES[0] and not abs(abs(value) - TOLERANCE) < 2.5 * stderr:
+            break
+    return Estimate(abs(value), stderr)
+
+
+def _with_corrections(design: Design, trained: Strategy) -> Strategy:
+    engine, trained = design.engine, copy.deepcopy(trained)
+    strategy = design.strategy(trained.explicit, trained.rule, terminal_policy=True)
+    table = trained.policy_table(engine.dates, engine.policy_bounds)
+    if trained.policy is not None and table is not None:
+        trained.policy = Network(time_basis.per_step(len(table)), table.shape[2], rows=table.shape[1]).to(
+            table
+        )
+        trained.policy.weight = torch.nn.Parameter(table, requires_grad=False)
+    for name, network in strategy.named_children():
+        assert isinstance(network, Network)
+        network.base = getattr(trained, name)
+        network.weight.data.zero_()
+    if not trained.explicit:
+        strategy.initial_value = None
+    strategy.binds_participation = True
+    return strategy
+
+
+def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int) -> _Secant | Estimate:
+    engine = design.engine
+    noise, layout = engine.draw(size, seed_of(seed, "stationarity")), lagrangian.layout(engine)
+    with torch.no_grad():
+        rollout = engine.rollout(lagrangian.strategy, noise)
+    lagrangian.strategy.freeze_frames()
+    sizes = torch.tensor([_size(rollout, lagrangian.strategy, name) for name in lagrangian.leaders])
+    sizes = sizes.double().clamp_min(max(0.1 * float(sizes.max()), 1e-3))
+    search = Search(
+        TOLERANCE / (100 if engine.exact else 4), radius=2 * TOLERANCE * float(sizes.min()), least_size=sizes
+    )
+    search.inner.scale[0] += _size(rollout, lagrangian.strategy, "response") / 4
+    settled: list[Reading] = []
+    for _ in range(_MOST_READINGS):
+        reading, moves = lagrangian.measure(engine, noise), search.moves
+        lagrangian.move_to(search.advance(reading, layout), reading.follower_metric)
+        if search.moves > moves or search.done:
+            settled.append(reading)
+        if search.done or len(settled) > (20 if engine.exact else 2):
+            break
+    if not settled:
+        return _UNKNOWN
+    if len(settled) == 1:
+        return Estimate(0.0, 0.0) if search.done else _UNKNOWN
+    origin, end = settled[0], min(settled[1:], key=lambda reading: reading.value)
+    move = end.point - origin.point
+    length = float((origin.leader_metric.norms(layout.leader(move)) / sizes).max())
+    curvature = float((end.gradient - origin.gradient) @ move)
+    slope = float(origin.gradient @ move)
+    if abs(slope) <= 1e-7 * abs(origin.value) and abs(curvature) <= 1e-7 * abs(origin.value):
+        return Estimate(0.0, 0.0)
+    # Where the cost does not curve upward, or a bound is in the way, only the move itself is vouched for.
+    if curvature <= -slope / 2:
+        curvature = abs(slope)
+    return _Secant(origin, move, curvature, length)
+
+
+@torch.no_grad()
+def _size(rollout: Rollout, strategy: Strategy, name: str) -> float:
+    """The root mean square of what the named network produces, in the units of its Gram matrix."""
+    if name == "policy":
+        return float(rollout.policy[:-1].square().mean((0, 1, 2)).sum().sqrt())
+    if rollout.accounts is None:
+        table = getattr(strategy, name).table().double()
+        weights = table if getattr(strategy, name).per_step else table[:1]
+        return float((weights.mT @ rollout.gram(name) @ weights).sum().sqrt())
+    if name == "payment":
+        return float(rollout.accounts.payment.std())
+    return float(rollout.accounts.walk.gradients.square().mean((0, 1, 2)).sum().sqrt())

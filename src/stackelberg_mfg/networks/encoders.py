@@ -1,0 +1,165 @@
+"""Hidden layers. An encoder turns inputs (populations, inputs, agents) into (populations, features, agents).
+
+Agents lie along the last axis because there are many of them and few features: that is what vectorises.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+Encode = Callable[[int, Tensor], Tensor]
+Average = Callable[[Tensor], Tensor]
+
+
+class Encoder(nn.Module):
+    features: int
+    # How many of the features, counted from the last, come from hidden units.
+    hidden: int = 0
+
+    def begin(self, average: Average) -> Encode:
+        """A function to call on each date in turn. `average` takes a mean over all members."""
+        raise NotImplementedError
+
+
+class Memory(nn.Module):
+    """An LSTM over an agent's path, whose cells start out remembering from a tenth to all of the horizon."""
+
+    def __init__(self, inputs: int, width: int, dates: int) -> None:
+        super().__init__()
+        self.cell = nn.LSTMCell(inputs, width)
+        lifetime = torch.logspace(-1, 0, width) * dates
+        with torch.no_grad():
+            self.cell.weight_ih.normal_(0, inputs**-0.5)
+            self.cell.weight_ih[: 2 * width] *= 0.3
+            self.cell.bias_hh[:width] = -lifetime.log()
+            self.cell.bias_hh[width : 2 * width] = lifetime.log()
+
+    def begin(self) -> Callable[[Tensor], Tensor]:
+        state = None
+
+        def remember(inputs: Tensor) -> Tensor:
+            nonlocal state
+            state = self.cell(inputs.mT.flatten(0, 1), state)
+            output: Tensor = state[0].unflatten(0, (len(inputs), -1)).mT
+            return output
+
+        return remember
+
+
+class FixedEncoder(Encoder):
+    """A constant, a linear skip path and a fixed tanh layer, so that training is a linear regression.
+
+    Inputs are measured from the population's own mean and, for the hidden units, in its own spread. The
+    features then cover the agents wherever training takes them. `freeze` pins that frame, after which the
+    encoder is a function of its inputs alone.
+    """
+
+    unit: Tensor
+    slope: Tensor
+    offset: Tensor
+    centre: Tensor
+    inverse_spread: Tensor
+
+    def __init__(self, unit: Tensor, width: int, dates: int, recurrent: bool) -> None:
+        super().__init__()
+        inputs = len(unit)
+        self.hidden = width + recurrent * (width // 2 or 1)
+        self.features = 1 + inputs + self.hidden
+        self.register_buffer("unit", unit.reshape(1, -1, 1).clone())
+        self.register_buffer("slope", _spread_directions(width, inputs))
+        self.register_buffer(
+            "offset", torch.linspace(-1, 1, width + 2)[1:-1, None] * (3 if inputs == 1 else 2)
+        )
+        self.register_buffer("centre", torch.zeros(dates, 1, inputs, 1), persistent=False)
+        self.register_buffer("inverse_spread", torch.ones(dates, 1, inputs, 1), persistent=False)
+        self.memory = Memory(inputs, self.hidden - width, dates).requires_grad_(False) if recurrent else None
+        self.frozen = False
+
+    def freeze(self) -> None:
+        """Keep the frame of the last population seen without a gradient."""
+        self.frozen = True
+
+    def begin(self, average: Average) -> Encode:
+        remember = self.memory.begin() if self.memory else None
+        least_variance, per_unit = (self.unit / 10) ** 2, 1 / self.unit
+        ones: Tensor | None = None
+        slope = self.slope
+
+        def encode(date: int, inputs: Tensor) -> Tensor:
+            nonlocal ones, slope
+            if ones is None:
+                ones, slope = torch.ones_like(inputs[:, :1]), self.slope.expand(len(inputs), -1, -1)
+            if self.frozen:
+                deviation, inverse_spread = inputs - self.centre[date], self.inverse_spread[date]
+            else:
+                centre = average(inputs)
+                deviation = inputs - centre
+                inverse_spread = (average(deviation * deviation) + least_variance).rsqrt()
+                if not torch.is_grad_enabled():
+                    self.centre[date], self.inverse_spread[date] = centre, inverse_spread
+            standard = deviation * inverse_spread
+            parts = [ones, deviation * per_unit, torch.baddbmm(self.offset, slope, standard).tanh_()]
+            return torch.cat([*parts, remember(standard)] if remember else parts, 1)
+
+        return encode
+
+
+def _spread_directions(width: int, inputs: int) -> Tensor:
+    """Unit vectors far apart from their neighbours in the list, which get the neighbouring offsets."""
+    if inputs == 1:
+        return torch.ones(width, 1)
+    if inputs == 2:
+        angle = torch.arange(width) * math.pi * (math.sqrt(5) - 1) / 2
+        return torch.stack([angle.cos(), angle.sin()], 1)
+    frames = [torch.linalg.qr(torch.randn(inputs, inputs)).Q for _ in range(math.ceil(width / inputs))]
+    return torch.cat(frames)[:width]
+
+
+class DeepEncoder(Encoder):
+    """The paper's networks: tanh layers of time and the inputs, all trained.
+
+    `per_step` gives each date layers of its own. `recurrent` adds an LSTM that reads time, the inputs and
+    their increments, and a linear skip path.
+    """
+
+    origin: Tensor
+
+    def __init__(
+        self, origin: Tensor, width: int, depth: int, dates: int, per_step: bool, recurrent: bool
+    ) -> None:
+        super().__init__()
+        inputs = len(origin)
+        self.register_buffer("origin", origin.reshape(1, -1, 1).clone())
+        self.dates, self.per_step = dates, per_step
+        self.features = 1 + width + recurrent * inputs
+        self.memory = Memory(1 + 2 * inputs, width, dates) if recurrent else None
+        sizes = [1 + inputs + recurrent * width] + [width] * depth
+
+        def layers(fan_in: int, columns: int) -> nn.Parameter:
+            start = torch.empty(1, width, columns).uniform_(-(fan_in**-0.5), fan_in**-0.5)
+            return nn.Parameter(start.repeat(dates if per_step else 1, 1, 1))
+
+        self.weights = nn.ParameterList(layers(size, size) for size in sizes[:-1])
+        self.biases = nn.ParameterList(layers(size, 1) for size in sizes[:-1])
+
+    def begin(self, average: Average) -> Encode:
+        remember = self.memory.begin() if self.memory else None
+        layers = [(w.unbind(), b.unbind()) for w, b in zip(self.weights, self.biases, strict=True)]
+        previous: Tensor | None = None
+
+        def encode(date: int, inputs: Tensor) -> Tensor:
+            nonlocal previous
+            ones = inputs.new_ones(len(inputs), 1, inputs.shape[-1])
+            inputs = inputs - self.origin
+            hidden = torch.cat([ones * (2 * date / self.dates - 1), inputs], 1)
+            if remember:
+                increment = (inputs - (inputs if previous is None else previous)) * self.dates**0.5
+                hidden, previous = torch.cat([hidden, remember(torch.cat([hidden, increment], 1))], 1), inputs
+            own = date if self.per_step else 0
+            for weights, biases in layers:
+                hidden = torch.baddbmm(biases[own], weights[own].expand(len(inputs), -1, -1), hidden).tanh_()
+            return torch.cat([ones, inputs, hidden] if remember else [ones, hidden], 1)
+
+        return encode

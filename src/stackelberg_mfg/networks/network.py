@@ -1,0 +1,99 @@
+"""A network is an encoder and a last layer whose weights vary in time."""
+
+import torch
+from torch import Tensor, nn
+
+from stackelberg_mfg.networks.encoders import Average, Encoder
+
+
+class Network(nn.Module):
+    """output(date, inputs) = Σₖ basis[date, k] · weight[k]ᵀ · features(inputs), plus that of `base`.
+
+    With no encoder it is a table, of one row a date or, in a finite game, one row a date and state.
+    """
+
+    basis: Tensor
+
+    def __init__(
+        self,
+        basis: Tensor,
+        outputs: int,
+        encoder: Encoder | None = None,
+        *,
+        rows: int = 1,
+        base: "Network | None" = None,
+    ) -> None:
+        super().__init__()
+        self.encoder, self.base = encoder, base
+        self.register_buffer("basis", basis, persistent=False)
+        self.weight = nn.Parameter(
+            torch.zeros(basis.shape[1], encoder.features if encoder else rows, outputs)
+        )
+        self.per_step = basis.shape[0] == basis.shape[1]
+
+    def in_time(self, weight: Tensor | None = None) -> Tensor:
+        """The last layer on every date, shaped (dates, features, outputs)."""
+        weight = self.weight if weight is None else weight
+        if self.per_step:
+            return weight * self.basis.diagonal()[:, None, None]
+        return torch.tensordot(self.basis, weight, 1)
+
+    def table(self) -> Tensor:
+        """The output on every date, for a network that reads nothing but time: (dates, rows, outputs)."""
+        if self.encoder is None:
+            own = self.in_time()
+        else:
+            run, nothing = Run(self, 1, torch.clone), self.weight.new_zeros(1, 0, 1)
+            own = torch.cat([run(date, nothing) for date in range(len(self.basis))])
+        return own if self.base is None else own + self.base.table()
+
+    def gram(self, moments: Tensor) -> Tensor:
+        """The mean square of the output as a quadratic form in `weight`, from each date's E[φφᵀ].
+
+        Shaped (blocks, size, size): one block, or one a date where no weight is shared between dates.
+        """
+        if self.per_step:
+            return moments.double() / len(moments)
+        basis = self.basis.double()
+        pairs = (basis[:, :, None] * basis[:, None, :]) / len(basis)
+        gram = torch.tensordot(pairs, moments.double(), ([0], [0])).transpose(1, 2)
+        size = basis.shape[1] * moments.shape[-1]
+        return gram.reshape(1, size, size)
+
+    def hidden_mask(self) -> Tensor:
+        """One for the features that come from hidden units, zero for the constant and the skip path."""
+        features = self.weight.shape[1]
+        first = features - (self.encoder.hidden if self.encoder else 0)
+        return (torch.arange(features, device=self.weight.device) >= first).to(self.weight)
+
+
+class Run:
+    """A network on its way through one rollout. It keeps the features, for Gram matrices."""
+
+    def __init__(self, network: Network, populations: int, average: Average) -> None:
+        assert network.encoder is not None
+        self.network, self.populations = network, populations
+        self.encode = network.encoder.begin(average)
+        self.layers = self.layers_of(network.weight)
+        self.base = Run(network.base, populations, average) if network.base else None
+        self.features: list[Tensor] = []
+        # Without a gradient only the last date's features are kept, unless this is set.
+        self.keep = False
+
+    def layers_of(self, weight: Tensor) -> tuple[Tensor, ...]:
+        """Each date's last layer for these weights, ready for `bmm` with the features."""
+        return self.network.in_time(weight).mT[:, None].expand(-1, self.populations, -1, -1).unbind()
+
+    def __call__(self, date: int, inputs: Tensor) -> Tensor:
+        """From inputs (populations, inputs, agents) to outputs (populations, agents, outputs)."""
+        if not torch.is_grad_enabled() and not self.keep:
+            self.features.clear()
+        self.features.append(self.encode(date, inputs))
+        output = torch.bmm(self.layers[date], self.features[-1]).mT
+        return output if self.base is None else output + self.base(date, inputs)
+
+    @torch.no_grad()
+    def moments(self, members: int) -> Tensor:
+        """E[φφᵀ] over the members on each date."""
+        products = [torch.bmm(own := features[..., :members], own.mT) for features in self.features]
+        return torch.stack(products).mean(1) / own.shape[-1]

@@ -1,0 +1,41 @@
+"""Anderson acceleration of x ← x − r(x). It converges where best responses alone overshoot for ever."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+_MEMORY = 16
+
+
+@dataclass
+class Anderson:
+    """Its secants stay useful when the problem shifts, so only `last` is dropped then."""
+
+    moves: list[Tensor] = field(default_factory=list)
+    changes: list[Tensor] = field(default_factory=list)
+    last: tuple[Tensor, Tensor] | None = None
+    mixing: float = 1.0
+
+    def observe(self, x: Tensor, residual: Tensor, informative: Callable[[Tensor], bool]) -> None:
+        if self.last is not None and informative(residual - self.last[1]):
+            self.moves = [*self.moves[1 - _MEMORY :], x - self.last[0]]
+            self.changes = [*self.changes[1 - _MEMORY :], residual - self.last[1]]
+        self.last = x, residual
+
+    def step(self, residual: Tensor, weigh: Callable[[Tensor], Tensor]) -> Tensor:
+        """The move that zeroes the residual as far as the secants explain it, and mixes in the rest."""
+        if not self.moves:
+            return -self.mixing * residual
+        moves, changes = torch.stack(self.moves), torch.stack(self.changes)
+        weighted = weigh(changes)
+        products = weighted @ changes.T
+        # Older secants were measured farther away, so they are trusted less.
+        doubt = 1e-4 * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
+        ridge = torch.diag(doubt * products.diagonal() + 1e-12 * products.diagonal().max() + 1e-300)
+        mix: Tensor = torch.linalg.solve(products + ridge, weighted @ residual)
+        return -mix @ moves - self.mixing * (residual - mix @ changes)
+
+    def forget(self) -> None:
+        self.moves, self.changes, self.last = [], [], None

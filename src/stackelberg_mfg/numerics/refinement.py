@@ -1,0 +1,115 @@
+"""Solve a stochastic problem through a deterministic one (defect correction).
+
+A search on one fixed sample is safe and quick, but its answer carries that sample's error. So at the answer,
+gradients are averaged over fresh samples. Their difference from the fixed sample's gradient is added to every
+later reading, and the search goes on to the zero of the corrected gradient.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from stackelberg_mfg.numerics.saddle import Layout, Reading
+from stackelberg_mfg.numerics.search import NoWayBack, Search
+
+_FIRST_ROUND = 8
+_MOST_ROUNDS = 3
+_MOST_SAMPLES = 96
+_MOST_STEPS = 1000
+
+
+@dataclass
+class Refinement:
+    """With a `budget`, exactly that many readings are used. Otherwise it stops when the sampling error,
+    estimated from the move between two rounds, is below `tolerance`."""
+
+    search: Search
+    tolerance: float
+    exact: bool
+    budget: int | None
+    step: int = 0
+    rounds: int = 0
+    # Fresh samples: wanted in this round, taken in it so far, and taken in the round before.
+    wanted: int = 0
+    taken: int = 0
+    taken_before: int = 1
+    total: Tensor | None = None
+    correction: Tensor | None = None
+    # Where the last search ended, with the fixed sample's own value and gradient there.
+    rest: tuple[Tensor, float, Tensor] | None = None
+    search_began: int = 0
+    # Whether any search has reached its end.
+    settled: bool = False
+    finished: bool = False
+
+    @property
+    def sample(self) -> int:
+        """The index of the sample to read next. The fixed sample is 0."""
+        return self.step if self.taken < self.wanted else 0
+
+    def advance(self, reading: Reading, layout: Layout) -> Tensor:
+        measuring = self.sample != 0
+        point = self._measure(reading, layout) if measuring else self._search(reading, layout)
+        self.step += 1
+        if self.step >= (self.budget or _MOST_STEPS):
+            self.finished = True
+            if not self.search.done and self.search.anchor is not None:
+                return self.search.anchor[0]
+            if not self.search.done and self.rest is not None:
+                return self.rest[0]
+        return point
+
+    def _measure(self, reading: Reading, layout: Layout) -> Tensor:
+        if not reading.finite:
+            raise NoWayBack
+        assert self.rest is not None
+        self.total = reading.gradient if self.total is None else self.total + reading.gradient
+        self.taken += 1
+        if self.taken < self.wanted or self.step + 1 == self.budget:
+            return reading.point
+        _, value, gradient = self.rest
+        self.correction = self.total / self.taken - gradient
+        self.search_began = self.step
+        self.search.restart()
+        return self._search(replace(reading, value=value, gradient=gradient), layout)
+
+    def _search(self, reading: Reading, layout: Layout) -> Tensor:
+        if self.search.done:
+            return reading.point
+        corrected = reading
+        if self.correction is not None and self.rest is not None:
+            value = reading.value + float(self.correction @ (reading.point - self.rest[0]))
+            corrected = replace(reading, value=value, gradient=reading.gradient + self.correction)
+        point = self.search.advance(corrected, layout)
+        if self.search.done:
+            wanted = 0 if self.exact else self._next_round(reading, layout)
+            self.finished = wanted == 0 and self.budget is None
+            self.taken_before, self.rounds, self.settled = self.taken or 1, self.rounds + 1, True
+            self.wanted, self.taken, self.total = wanted, 0, None
+            self.rest = reading.point, reading.value, reading.gradient
+        return point
+
+    def _next_round(self, reading: Reading, layout: Layout) -> int:
+        if self.budget is not None:
+            reserve = max(12, 3 * (self.step - self.search_began) // 2 if self.rounds else 0)
+            left, wanted = self.budget - self.step - 1 - reserve, max(_FIRST_ROUND, 4 * self.taken)
+            wanted = wanted if left >= 3 * wanted + reserve else left
+            return wanted if wanted > self.taken else 0
+        if self.rest is None:
+            return _FIRST_ROUND
+        error = self._relative_move(reading, layout) * math.sqrt(
+            self.taken_before / (self.taken_before + self.taken)
+        )
+        if error <= self.tolerance or self.rounds >= _MOST_ROUNDS or self.taken >= _MOST_SAMPLES:
+            return 0
+        return min(
+            max(math.ceil(1.5 * self.taken * (error / self.tolerance) ** 2), 3 * self.taken), _MOST_SAMPLES
+        )
+
+    def _relative_move(self, reading: Reading, layout: Layout) -> float:
+        assert self.rest is not None
+        move = reading.point - self.rest[0]
+        if layout.leaders and self.search.size is not None:
+            return reading.leader_metric.norm(layout.leader(move)) / (float(self.search.size.norm()) + 1e-30)
+        return reading.follower_metric.norm(move.chunk(2)[0]) / float(self.search.inner.scale[0])

@@ -1,0 +1,42 @@
+"""The vectors of a Lagrangian L(leader, follower, multiplier), and what is known of it at one point."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.numerics.metric import Metric
+
+# A multiplier below this is taken for zero, which it is when the follower cannot affect the leader's cost.
+NEGLIGIBLE = 1e-9
+
+
+class Layout(NamedTuple):
+    """A point is the leader's entries, then the follower's, then as many again for the multiplier."""
+
+    leaders: int
+    low: Tensor
+    high: Tensor
+
+    def leader(self, vector: Tensor) -> Tensor:
+        return vector[: self.leaders]
+
+    def inner(self, vector: Tensor) -> Tensor:
+        return vector[self.leaders :]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """L and its gradient at a point, with the metrics there."""
+
+    point: Tensor
+    value: float
+    gradient: Tensor
+    leader_metric: Metric
+    follower_metric: Metric
+
+    @property
+    def finite(self) -> bool:
+        grams = self.leader_metric.grams + self.follower_metric.grams
+        return all(bool(part.isfinite().all()) for part in [torch.tensor(self.value), self.gradient, *grams])

@@ -1,0 +1,100 @@
+"""Costs, Y, the payment and the residual along given paths, for all dates in one batch."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.simulation.hamiltonian import per_agent
+from stackelberg_mfg.simulation.paths import Walk
+from stackelberg_mfg.simulation.payment import binding_shift, money_and_utility
+
+
+class Accounts:
+    """Per-agent totals are shaped (populations, agents), members first and then outsiders."""
+
+    def __init__(self, walk: Walk) -> None:
+        self.walk, self.game, self.dt = walk, walk.engine.game, walk.engine.dt
+        self.t, self.x, self.mu, self.lam = (
+            walk.engine.times[:-1],
+            walk.states[:-1],
+            walk.flow(),
+            walk.policy[:-1],
+        )
+        self.running = self._running_cost(walk.controls)
+        self.terminal = per_agent(
+            self.game.terminal_cost(walk.final_state, walk.final, walk.policy[-1]), walk.final_state
+        )
+        self.cost = self.running.sum(0) * self.dt + self.terminal
+
+        # An outsider's push looks like noise to anyone who sees only her path.
+        observed = walk.own_noise if walk.pushes is None else walk.own_noise + walk.pushes
+        self.z_dw = walk.gradients * observed
+        if walk.hedges is not None and walk.common_noise is not None:
+            self.z_dw = self.z_dw + walk.hedges * walk.common_noise
+        # Y_T − g, without Y₀.
+        self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
+
+        self.shift = walk.strategy.shift
+        self.payment = self.utility = torch.zeros_like(self.cost)
+        if self.game.payment:
+            output = (
+                -(walk.initial_value + self.accrued) if walk.strategy.explicit else self._learned_payment()
+            )
+            if walk.strategy.binds_participation:
+                owed = walk.mean(self.cost).mean() - self.game.kappa
+                self.shift = binding_shift(self.game, output, owed, lambda values: walk.mean(values).mean())
+            self.payment, self.utility = money_and_utility(self.game, output + self.shift)
+
+    @cached_property
+    def initial_value(self) -> Tensor:
+        return (
+            self.walk.initial_value - self.shift if self.walk.strategy.explicit else self.walk.initial_value
+        )
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """R = Y_T − g + U(ξ)."""
+        return self.initial_value + self.accrued + self.utility
+
+    def values(self) -> Tensor:
+        """Y on every date."""
+        steps = self.z_dw.sum(-1) - self.running * self.dt
+        return torch.cat([self.initial_value[None], steps]).cumsum(0)
+
+    def principal_cost(self) -> Tensor:
+        """J for each population."""
+        walk, game = self.walk, self.game
+        running = game.principal_running_cost(self.t, self.x, walk.controls, self.mu, self.lam)
+        terminal = game.principal_terminal_cost(walk.final_state, walk.final, walk.policy[-1])
+        running = running[..., 0] if running.ndim == self.x.ndim else running
+        # Summed before it is broadcast, as it is often the same for every agent.
+        total = (
+            running.expand(len(self.x), *running.shape[1:])
+            if running.ndim == 3
+            else per_agent(running, self.x)
+        )
+        return walk.mean(total.sum(0) * self.dt + per_agent(terminal, walk.final_state) + self.payment)
+
+    def hedged_cost(self) -> Tensor:
+        """What each agent really pays, less Σ z·ΔW. That has mean zero for any z, and cancels most noise."""
+        walk = self.walk
+        cost = (
+            self.cost
+            if walk.played is None
+            else self._running_cost(walk.played).sum(0) * self.dt + self.terminal
+        )
+        return cost - self.utility - (walk.gradients * walk.own_noise).sum(0).sum(-1)
+
+    def _running_cost(self, controls: Tensor) -> Tensor:
+        return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)
+
+    def _learned_payment(self) -> Tensor:
+        """A function of X_T or, for a network that reads the path, a sum over all dates."""
+        walk = self.walk
+        dates = range(0 if walk.strategy.reads_path else walk.engine.dates, walk.engine.dates + 1)
+        parts = []
+        for index, date in enumerate(dates):
+            x = walk.state_list[date]
+            parts.append(walk.runs["payment"](index, walk.inputs(x, walk.population(date, x))))
+        return torch.stack(parts).sum(0)[..., 0]

@@ -1,0 +1,162 @@
+"""The agents' control: the minimiser of H = b·p + f, from the game or found numerically."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation import shards
+from stackelberg_mfg.simulation.population import Population
+
+if TYPE_CHECKING:
+    from stackelberg_mfg.models.base import BaseGame
+
+Equation = Callable[[Tensor, Tensor, Tensor, Population, Tensor], Tensor]
+Bounds = tuple[Tensor, Tensor]
+_MAX_ITERATIONS = 60
+
+
+def per_agent(cost: Tensor, x: Tensor) -> Tensor:
+    """Costs may keep a last axis of length one, or be the same for every agent."""
+    return (cost[..., 0] if cost.ndim == x.ndim else cost).expand(x.shape[:-1])
+
+
+def as_bounds(name: str, bounds: Any, length: int, like: Tensor) -> Bounds | None:
+    """A game's (low, high) as two vectors. Either end may be None."""
+    if bounds is None:
+        return None
+    try:
+        low, high = (
+            torch.as_tensor(open_end if end is None else end, dtype=like.dtype, device=like.device).expand(
+                length
+            )
+            for end, open_end in zip(bounds, (-torch.inf, torch.inf), strict=True)
+        )
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} must be (low, high), each None, a number or a list of {length}.") from None
+    if not (low <= high).all():
+        raise InputError(f"{name} must have low ≤ high, got {low.tolist()} and {high.tolist()}.")
+    return low, high
+
+
+def inside(bounds: Bounds | None, zero: Tensor) -> Tensor:
+    """A neutral starting point: the middle of the bounds, or zero where they allow it."""
+    if bounds is None:
+        return zero
+    low, high = bounds
+    return torch.where((high - low).isfinite(), (low + high) / 2, zero.clamp(low, high))
+
+
+class Hamiltonian:
+    def __init__(self, game: "BaseGame", drift: Equation, like: Tensor) -> None:
+        self.game, self.drift = game, drift
+        self.bounds = as_bounds("control_bounds", game.control_bounds, game.control_dim, like)
+        self.neutral = inside(self.bounds, like.new_zeros(game.control_dim))
+        self.supplied = game.defines("minimiser")
+        # Whether the best control depends on the others' controls, so that each date needs a fixed point.
+        self.coupled = False
+
+    def __call__(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        cost = per_agent(self.game.running_cost(t, x, alpha, mu, lam), x)
+        return (self.drift(t, x, alpha, mu, lam) * p).sum(-1) + cost
+
+    def stakes(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        """What the control saves against a neutral one: a scale that constants added to costs do not inflate.
+
+        A ten-thousandth of the cost itself is added, for games in which the neutral control is best.
+        """
+        saving = self(t, x, self.neutral.expand_as(alpha), p, mu, lam) - self(t, x, alpha, p, mu, lam)
+        cost = per_agent(self.game.running_cost(t, x, alpha, mu, lam), x).abs()
+        return torch.where(saving.isfinite(), saving.abs() + 1e-4 * cost, cost) + 1e-12
+
+    def control(
+        self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, guess: Tensor | None = None
+    ) -> Tensor:
+        """The controls when every member plays her own best one."""
+        guess = self.neutral.expand(*x.shape[:-1], -1) if guess is None else guess.detach()
+        alpha = self.best(t, x, p, mu._with_controls(guess), lam, guess)
+        return self._fixed_point(t, x, p, mu, lam, guess, alpha) if self.coupled else alpha
+
+    def best(self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, guess: Tensor) -> Tensor:
+        """The best control against a population whose controls are given."""
+        if not self.supplied:
+            return _newton(lambda alpha: self(t, x, alpha, p, mu, lam), guess.detach(), self.bounds, p)
+        alpha = self.game.minimiser(t, x, p, mu, lam)
+        alpha = alpha if alpha.shape == guess.shape else alpha.expand_as(guess)
+        return alpha if self.bounds is None else alpha.clamp(*self.bounds)
+
+    def _fixed_point(
+        self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, others: Tensor, alpha: Tensor
+    ) -> Tensor:
+        """Best responses with Aitken's relaxation, unrolled so that the gradient converges with them."""
+        tolerance = torch.finfo(alpha.dtype).eps ** (4 / 3)
+        relaxation, last_gap = 0.5, None
+        for iteration in range(_MAX_ITERATIONS):
+            gap = (alpha - others).detach()
+            change = gap if last_gap is None else gap - last_gap
+            sums = torch.stack([(a * b).mean() for a, b in [(gap, gap), (change, change), (gap, change)]])
+            size, moved, overlap = shards.average(sums).tolist()
+            settled = not size > tolerance * shards.average(alpha.detach().square().mean()).item()
+            if settled and iteration >= 3:
+                return alpha
+            if last_gap is not None and not settled and moved > 0:
+                relaxation = min(max(relaxation * (1 - overlap / moved), 0.01), 20.0)
+            others, last_gap = others + relaxation * (alpha - others), gap
+            alpha = self.best(t, x, p, mu._with_controls(others), lam, alpha)
+        raise InputError(
+            "The best control depends so strongly on the others' controls that they reach no fixed point "
+            f"at t = {t.flatten()[0]:g}. Solve for it in `minimiser`, from `mu.states`, or weaken the coupling."
+        )
+
+
+def _newton(objective: Callable[[Tensor], Tensor], alpha: Tensor, bounds: Bounds | None, p: Tensor) -> Tensor:
+    """Projected Newton steps for every agent at once. Only the last carries a gradient: the implicit one."""
+    differentiable = torch.is_grad_enabled()
+    tolerance = torch.finfo(alpha.dtype).eps ** 0.45
+    # Hanging the unknown on p lets autograd stop here, where it would otherwise walk all earlier dates.
+    hook = 0 * p[..., :1] if differentiable and p.requires_grad else alpha.new_zeros(1).requires_grad_()
+    best, best_value = alpha, torch.full_like(alpha[..., :1], torch.inf)
+    for _ in range(_MAX_ITERATIONS):
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            trial = alpha + hook
+            value = objective(trial)
+            gradient = _derivative(value, trial, graph=True)
+            rows = [_derivative(gradient[..., i], trial, graph=False) for i in range(alpha.shape[-1])]
+        step = _newton_step(alpha, gradient, torch.stack(rows, -2), bounds)
+        target = alpha - step if bounds is None else (alpha - step).clamp(*bounds)
+        value = value.detach()[..., None]
+        worse = ~(value <= best_value + tolerance**2 * (1 + value.abs()))
+        best, best_value = torch.where(worse, best, alpha), torch.where(worse, best_value, value)
+        proposal = torch.where(worse, (3 * best + alpha) / 4, target.detach())
+        moving = ((proposal - alpha).abs() > tolerance * (0.1 + alpha.abs())).any()
+        if not shards.average(moving.to(alpha)) > 0:
+            break
+        alpha = proposal
+    return torch.where(worse & best_value.isfinite(), best, target)
+
+
+def _derivative(values: Tensor, alpha: Tensor, graph: bool) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(alpha)
+    (derivative,) = torch.autograd.grad(
+        values.sum(), alpha, create_graph=graph, retain_graph=True, materialize_grads=True
+    )
+    return derivative
+
+
+def _newton_step(alpha: Tensor, gradient: Tensor, hessian: Tensor, bounds: Bounds | None) -> Tensor:
+    free = torch.ones_like(alpha)
+    if bounds is not None:
+        pressed = ((alpha <= bounds[0]) & (gradient > 0)) | ((alpha >= bounds[1]) & (gradient < 0))
+        free = (~pressed).to(alpha)
+    # Where H is flat or concave, this curvature keeps the step within reach of the backtracking.
+    least = gradient.detach().abs().amax(-1, keepdim=True) / (100 * (1 + alpha.abs().amax(-1, True))) + 1e-12
+    if alpha.shape[-1] == 1:
+        return free * gradient / hessian[..., 0].abs().maximum(least)
+    hessian = hessian * free[..., None] * free[..., None, :] + torch.diag_embed(1 - free)
+    curvature, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
+    along = ((free * gradient)[..., None, :] @ axes) / curvature.abs().maximum(least)[..., None, :]
+    step: Tensor = (along @ axes.mT)[..., 0, :]
+    return free * step

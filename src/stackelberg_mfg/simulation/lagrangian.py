@@ -1,0 +1,135 @@
+"""L = J + E[ΛR] as a function of one vector, for the search in `numerics`.
+
+Where its gradient in the agents' weights and in the multiplier vanishes, the agents are in equilibrium, and
+its gradient in the principal's weights is the true gradient of her cost.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from stackelberg_mfg.networks.network import Network
+from stackelberg_mfg.numerics.metric import Metric
+from stackelberg_mfg.numerics.saddle import NEGLIGIBLE, Layout, Reading
+from stackelberg_mfg.simulation import shards
+from stackelberg_mfg.simulation.engine import Engine, Multiplier, Rollout
+from stackelberg_mfg.simulation.noise import Noise
+from stackelberg_mfg.simulation.strategy import Strategy
+
+# Weight decay on the agents' hidden units, whose features are of size one. It keeps the tails tame.
+_DECAY = 1e-4
+# The principal's hidden units move only as far as her cost clearly gains by it.
+_LEADER_DAMPING = 3e-3
+_JITTER = 1e-5
+
+
+class Lagrangian(nn.Module):
+    multiplier_size: Tensor
+
+    def __init__(self, strategy: Strategy) -> None:
+        super().__init__()
+        self.strategy = strategy
+        names = ["policy", "payment"]
+        if strategy.explicit:
+            names += ["response", *(["initial_value", "hedge"] if strategy.reads_value else [])]
+        self.leaders = [name for name in names if getattr(strategy, name) is not None]
+        self.multiplier = (
+            None if strategy.explicit else nn.Parameter(torch.zeros_like(strategy.response.weight))
+        )
+        self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
+
+    def __call__(self, engine: Engine, noise: Noise) -> Rollout:
+        """A rollout whose `principal_cost` and `multiplier_term` add up to L."""
+        if self.multiplier is None:
+            return engine.rollout(self.strategy, noise)
+        rollout = engine.rollout(
+            self.strategy, noise, Multiplier(self.multiplier, float(self.multiplier_size))
+        )
+        response = self.strategy.response
+        overlap = response.in_time(self.multiplier) * response.in_time() * response.hidden_mask()[:, None]
+        rollout.multiplier_term = rollout.multiplier_term + _DECAY * overlap.sum() / len(overlap)
+        return rollout
+
+    def measure(self, engine: Engine, noise: Noise) -> Reading:
+        """Simulate and differentiate in one go."""
+        self.zero_grad()
+        with torch.enable_grad():  # type: ignore[no-untyped-call]
+            rollout = self(engine, noise)
+            (rollout.principal_cost.mean() + rollout.multiplier_term).backward()  # type: ignore[no-untyped-call]
+        return self.read(rollout)
+
+    @torch.no_grad()
+    def read(self, rollout: Rollout) -> Reading:
+        """What a rollout says of L, after its backward pass."""
+        weights = self.weights()
+        shards.average_gradients(weights)
+        gradient = _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
+        value = float(rollout.principal_cost.mean()) + float(rollout.multiplier_term)
+        followers = [] if self.multiplier is None else ["response"]
+        return Reading(
+            self.point(),
+            value,
+            gradient,
+            self._metric(rollout, self.leaders, _LEADER_DAMPING),
+            self._metric(rollout, followers, _DECAY),
+        )
+
+    def weights(self) -> list[Tensor]:
+        inner = [] if self.multiplier is None else [self.strategy.response.weight, self.multiplier]
+        return [self._network(name).weight for name in self.leaders] + inner
+
+    def point(self) -> Tensor:
+        return _flatten(self.weights())
+
+    @torch.no_grad()
+    def move_to(self, point: Tensor, follower_metric: Metric) -> None:
+        weights = self.weights()
+        for weight, part in zip(weights, point.split([w.numel() for w in weights]), strict=True):
+            weight.copy_(part.view_as(weight))
+        if self.multiplier is not None:
+            size = follower_metric.norm(_flatten([self.multiplier]))
+            if size < torch.inf:
+                self.multiplier_size.fill_(size + NEGLIGIBLE)
+
+    @torch.no_grad()
+    def layout(self, engine: Engine) -> Layout:
+        boxes = [self._box(engine, name) for name in self.leaders]
+        low, high = (_flatten([box[side] for box in boxes]) for side in (0, 1))
+        return Layout(len(low), low, high)
+
+    def _box(self, engine: Engine, name: str) -> tuple[Tensor, Tensor]:
+        """A table's basis sums to one, so bounds on its weights bound the policy, and can be reached."""
+        network = self._network(name)
+        if name != "policy" or engine.policy_bounds is None or network.encoder is not None:
+            return torch.full_like(network.weight, -torch.inf), torch.full_like(network.weight, torch.inf)
+        low, high = engine.policy_bounds
+        if network.base is None:
+            return low.expand_as(network.weight), high.expand_as(network.weight)
+        base = network.base.table().clamp(low, high)
+        supports = [base[column > 0] for column in network.basis.T]
+        return torch.stack([low - s.amin(0) for s in supports]), torch.stack(
+            [high - s.amax(0) for s in supports]
+        )
+
+    def _metric(self, rollout: Rollout, names: list[str], damping: float) -> Metric:
+        grams = []
+        for name in names:
+            network, gram = self._network(name), rollout.gram(name)
+            if network.encoder is not None:
+                ridge = torch.diag(_JITTER + damping * network.hidden_mask()).expand(
+                    len(network.basis), -1, -1
+                )
+                ridge = network.gram(ridge)
+                if name == "payment":
+                    ridge = torch.block_diag(*ridge) * len(network.basis) / 10  # type: ignore[no-untyped-call]
+                gram = gram + ridge
+            grams.append(gram.cpu())
+        return Metric(grams, [self._network(name).weight.numel() for name in names])
+
+    def _network(self, name: str) -> Network:
+        network: Network = getattr(self.strategy, name)
+        return network
+
+
+def _flatten(tensors: list[Tensor]) -> Tensor:
+    parts = [tensor.detach().flatten().to("cpu", torch.float64) for tensor in tensors]
+    return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)

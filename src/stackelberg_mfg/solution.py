@@ -1,0 +1,186 @@
+"""The answer to a game: its functions, its curves and its certificate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stackelberg_mfg import storage
+from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.evaluation.certificate import Certificate, certify
+from stackelberg_mfg.evaluation.chain_queries import ChainQueries
+from stackelberg_mfg.evaluation.comparisons import errors_against, exact_optimum, unregulated_curves
+from stackelberg_mfg.evaluation.particle_queries import ParticleQueries
+from stackelberg_mfg.evaluation.queries import Array, Paths, Queries, to_array
+from stackelberg_mfg.evaluation.score import Curves, score
+from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.preparation import prepare
+from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.simulation.chain import ChainEngine
+from stackelberg_mfg.simulation.particles import ParticleEngine
+from stackelberg_mfg.simulation.sizing import EquationLoad, default_size
+from stackelberg_mfg.storage.files import write_bytes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution:
+    """Made by `solve`, `solve_equilibrium` or `Solution.load`. Every figure is measured on fresh noise.
+
+    The functions take a time or an array of times, and states along the last axis of `x`. They return numpy
+    arrays with an axis for the times, if several, one for the states, if several, and then the components.
+    """
+
+    def __init__(self, prepared: BaseGame) -> None:
+        solver, engine = prepared.solver, prepared.engine()
+        self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
+        # Scores are of the mean field game, so they do not use the N that was trained with.
+        self._size = default_size(prepared, Settings(solver="lagrangian"), EquationLoad.measure(prepared))
+        self._strategy = solver.final_strategy(self._size)
+        self._score = score(engine, self._strategy, self._size, self.settings.seed)
+        if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
+            raise DivergenceError(
+                f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach states "
+                "where the equations blow up. Try a smaller dt, a larger N, or bounds on the control."
+            )
+        self._exact = exact_optimum(prepared, self._strategy)
+
+    @classmethod
+    def from_game(cls, prepared: BaseGame) -> "Solution":
+        """The solution held by a prepared game, however far it has been trained."""
+        return cls(prepared)
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str], game: Any = None, trust: bool = False) -> "Solution":
+        """Open a run folder. For a game of your own, pass its class, or let `trust=True` import it."""
+        checkpoint = storage.read_checkpoint(Path(folder))
+        prepared = prepare(
+            storage.restore_game(checkpoint, game, trust), checkpoint.settings, checkpoint.rule
+        )
+        prepared.solver.load_state_dict(checkpoint.solver_state)
+        return cls(prepared)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write a run folder that `load` opens."""
+        storage.write_run(Path(folder), self)
+        from stackelberg_mfg.reporting.figures import png_bytes  # matplotlib is slow to import
+
+        write_bytes(Path(folder) / "overview.png", png_bytes(self.plot()))
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        engine, cut_short = self.game.engine(), self.game.solver.cut_short
+        return certify(engine, self._strategy, self._score, self.settings, self._size, cut_short)
+
+    @property
+    def status(self) -> str:
+        return "converged" if self.certificate.passed else "not_converged"
+
+    @property
+    def principal_cost(self) -> float:
+        return self._score.principal_cost.value
+
+    @property
+    def principal_cost_stderr(self) -> float:
+        return self._score.principal_cost.stderr
+
+    @property
+    def curves(self) -> Curves:
+        """The columns of curves.csv."""
+        return self._score.curves
+
+    @property
+    def exact_curves(self) -> Curves:
+        return dict(self._exact.curves) if self._exact else {}
+
+    @cached_property
+    def unregulated_curves(self) -> Curves:
+        return unregulated_curves(self.game)
+
+    @property
+    def payment_sample(self) -> tuple[Array, Array] | None:
+        return self._score.payment_sample
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of summary.json."""
+        figures = {
+            "status": self.status,
+            "principal_cost": self.principal_cost,
+            "principal_cost_stderr": self.principal_cost_stderr,
+            "terminal_residual": self._score.terminal_residual,
+            **asdict(self.certificate),
+            "failures": list(self.certificate.failures),
+            "principal_cost_before_top_up": self._score.cost_before_top_up if self.game.payment else None,
+            **errors_against(self._exact, self._score),
+            "train_seconds": self.game.solver.train_seconds,
+            "steps": len(self.history),
+            **{name: getattr(self.settings, name) for name in ("seed", "solver", "network", "N")},
+        }
+        return {
+            name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in figures.items()
+        }
+
+    def policy(self, t: Any, x: Any = None, population: Any = None) -> Array:
+        """λ. Under common noise, `population` holds the others' states at that time."""
+        return self._over_time(t, x, lambda date: self._queries.policy(date, x, population))
+
+    def control(self, t: Any, x: Any = None, population: Any = None) -> Array:
+        """An agent's equilibrium control. Under common noise, `population` holds the others' states."""
+        return self._over_time(t, x, lambda date: self._queries.control(date, x, population))
+
+    def value(self, t: Any, x: Any = None) -> Array:
+        """An agent's expected cost from t to T, less the utility of her payment."""
+        return self._over_time(t, x, lambda date: self._queries.value(date, x))
+
+    @torch.no_grad()
+    def payment(self, paths: Any) -> Array:
+        """ξ for paths shaped like `simulate().states`, or for final states where it reads no more."""
+        if not self.game.payment:
+            raise InputError(f"{type(self.game).__name__} has no payment.")
+        return to_array(self._queries.payment(paths))
+
+    @torch.no_grad()
+    def simulate(self, N: int = 1000, seed: int = 0) -> Paths:
+        """A fresh population of N independent agents."""
+        checked = Settings(N=N, seed=seed)
+        return self._queries.simulate(checked.N or N, checked.seed)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """The panels of overview.png, saved to `path` if given."""
+        from stackelberg_mfg.reporting.overview import draw_overview  # matplotlib is slow to import
+
+        figure = draw_overview(self)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def __repr__(self) -> str:
+        cost = f"principal_cost={self.principal_cost:.6g} ± {self.principal_cost_stderr:.2g}"
+        return "\n  ".join(
+            [f"Solution({type(self.game).__name__}, {self.status}, {cost})", *self.certificate.failures]
+        )
+
+    @cached_property
+    def _queries(self) -> Queries:
+        engine = self.game.engine()
+        if isinstance(engine, ChainEngine):
+            return ChainQueries(engine, self._strategy)
+        assert isinstance(engine, ParticleEngine)
+        return ParticleQueries(engine, self._strategy, self._size)
+
+    @torch.no_grad()
+    def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
+        times = np.asarray(t, dtype=float)
+        rows = to_array(torch.stack([query(self._queries.date(time)) for time in times.ravel()]))
+        one_state = rows.shape[1] == 1 and (
+            x is None or np.ndim(x) < (2 if self.game.state_dim > 1 and not self.game.engine().exact else 1)
+        )
+        return rows.reshape(*times.shape, *rows.shape[2 if one_state else 1 :])

@@ -1,0 +1,57 @@
+"""`penalty`: the paper's Algorithm 2. Adam on J + ν E[P(R)], with one independent population a step."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.simulation import shards
+from stackelberg_mfg.simulation.engine import Engine, Rollout
+from stackelberg_mfg.simulation.noise import Size, seed_of
+from stackelberg_mfg.simulation.strategy import Strategy
+from stackelberg_mfg.solvers.base import Solver
+from stackelberg_mfg.solvers.schedules import next_nu, penalty_function
+
+
+class PenaltySolver(Solver):
+    def __init__(self, engine: Callable[[], Engine], settings: Settings, strategy: Strategy) -> None:
+        super().__init__(engine, settings)
+        strategy.binds_initial_value = engine().game.payment
+        self.strategy = strategy
+        self.adam = torch.optim.Adam(strategy.parameters(), settings.learning_rate)
+
+    def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
+        engine = self.engine()
+        noise = engine.draw(self.size, seed_of(self.settings.seed, "training", self.step), balanced=False)
+        rollout = engine.rollout(self.strategy, noise)
+        residual, function = rollout.penalty(None), penalty_function(self.settings)
+        penalty = residual if function is None else rollout.penalty(function)
+        return rollout, residual, penalty, next_nu(self.settings, self.history)
+
+    def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
+        weights = list(self.strategy.parameters())
+        shards.average_gradients(weights)
+        squares = [float(weight.grad.square().sum()) for weight in weights if weight.grad is not None]
+        if not math.isfinite(row["loss"] + sum(squares)):
+            raise self._divergence(rollout, "Try a smaller learning_rate, nu or dt, or the default solver.")
+        # The rate falls a hundredfold along half a cosine.
+        remaining = (1 + math.cos(math.pi * self.step / (self.planned_steps or 1))) / 2
+        self.adam.param_groups[0]["lr"] = self.settings.learning_rate * (0.01 + 0.99 * remaining)
+        self.adam.step()
+        policy, bounds = self.strategy.policy, self.engine().policy_bounds
+        if policy is not None and policy.encoder is None and bounds is not None:
+            policy.weight.data.clamp_(*bounds)
+
+    def final_strategy(self, size: Size) -> Strategy:
+        return copy.deepcopy(self.strategy).requires_grad_(False)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"adam": copy.deepcopy(self.adam.state_dict())}
+
+    def set_extra_state(self, saved: dict[str, Any]) -> None:
+        super().set_extra_state(saved)
+        self.adam.load_state_dict(copy.deepcopy(saved["adam"]))
