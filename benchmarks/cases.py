@@ -60,7 +60,7 @@ def plan(parts: list[str], seeds: list[int], opponent_seeds: list[int], smoke: b
     cases = []
     for seed in dict.fromkeys([*seeds, *opponent_seeds]):
         for part, case, once in _cases(seed, smoke):
-            chosen = opponent_seeds if case.kind in ("baseline", "peer") else seeds
+            chosen = opponent_seeds if case.kind in ("baseline", "peer") or part == "nested" else seeds
             if part in parts and seed in (chosen[:1] if once else chosen):
                 cases.append(case)
     return cases
@@ -87,12 +87,12 @@ def _cases(seed: int, smoke: bool) -> list[tuple[str, Case, bool]]:
     add("peer", "equilibrium", "equilibrium", *(["N=64", "steps=3"] if smoke else []))
     add("peer", "peer", "peer", *(["--paths", 32, "--iterations", 1] if smoke else []))
 
-    agents, time_steps, steps = (32, 5, 2) if smoke else (2048, 100, 20)
+    agents, time_steps, steps = (32, 5, 2) if smoke else (2048, 100, 10)
     for name, more_agents, more_time in [("step", 1, 1), ("step_10N", 10, 1), ("step_10T", 1, 10)]:
         size = f"N={agents * more_agents}", f"time_steps={time_steps * more_time}"
         add("scaling", name, "step_cost", *size, f"steps={steps}")
     crowd = 1000 if smoke else 100_000
-    add("scaling", "large_N", "train", *SYSTEMIC_RISK, f"N={crowd}", "steps=20", once=True)
+    add("scaling", "large_N", "train", *SYSTEMIC_RISK, f"N={crowd}", "steps=10", once=True)
     add("startup", "help", "help", "--help")
     add("startup", "typo", "typo", "gama=10")
     add("floor", "floor", "floor", *(["N=64", "steps=2"] if smoke else []), once=True)

@@ -25,9 +25,7 @@ def arguments(argv: list[str] | None) -> argparse.Namespace:
     add("--folder", type=Path, default=cases.ROOT / "outputs" / "benchmark")
     add("--parts", nargs="+", choices=cases.PARTS, default=cases.PARTS)
     add("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    add(
-        "--opponent-seeds", nargs="+", type=int, help="fewer seeds for the baseline and the peer, the slowest"
-    )
+    add("--opponent-seeds", nargs="+", type=int, help="fewer seeds for the baseline, the peer and nested")
     add("--threads", type=int, default=1, help="for every program alike (default: 1)")
     add(
         "--peer-python",
