@@ -112,7 +112,7 @@ def _riccati(p: SimpleNamespace, lam: Array) -> tuple[Array, Array]:
 
 def _default(p: SimpleNamespace, contraction: Array) -> tuple[float, Array, Array]:
     """The default probability, how Σ weights·X_T is exposed to each state, and the gradient in that."""
-    exposure: Array = np.cumprod(np.vstack([p.weights, contraction[::-1]]), axis=0)[::-1]
+    exposure = np.vstack([p.weights, contraction[::-1]]).cumprod(axis=0, dtype=np.float64)[::-1]
     weighted = np.vstack([exposure[0] * p.x0_std**2, exposure[1:] @ p.own_covariance * p.dt])
     variance = (exposure * weighted).sum() + p.T * p.weights @ p.common_covariance @ p.weights
     score = (p.D - p.weights @ p.x0) / np.sqrt(variance)
