@@ -41,7 +41,7 @@ def _loses_gradient(probe: Probe, name: str, argument: str) -> bool:
     """Sweep an argument, then look closely where change and gradient disagree most: steep is not a jump."""
     along = torch.linspace(-1, 1, _POINTS).to(probe.x)
     change, explained, doubt, size = _sweep(probe, name, argument, along)
-    rounding = 1e-5 * size + 1e-4 * size.nanmedian()
+    rounding = 1e-5 * size + 1e-4 * size.nanmedian() + 1e-6 * size[size.isfinite()].max().clamp_max(1e3)
     excess = ((change - explained).abs() - doubt - 0.05 * change.abs() - rounding).nan_to_num(0, 0, 0)
     if excess.max() <= 0:
         return False

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.evaluation.score import Estimate, batch_of, replicates
+from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import Network, Run
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.saddle import Layout, Reading
@@ -87,14 +88,18 @@ def _train(
     weight = deviation.weight
     unbounded = torch.full((weight.numel(),), torch.inf, dtype=torch.float64)
     layout, search = Layout(weight.numel(), -unbounded, unbounded), Search(tolerance=0.1)
+    with torch.no_grad():
+        centre, variance = _gains(engine, strategy, deviation, noise, (1.0,))[1].frame()
+    assert isinstance(deviation.encoder, FixedEncoder)
+    deviation.encoder.reframe(variance, centre)
     metric, best = None, (0.0, torch.zeros_like(unbounded))
     for _ in range(_MOST_READINGS):
         with torch.enable_grad():  # type: ignore[no-untyped-call]
             gains, run, walk = _gains(engine, strategy, deviation, noise, (1.0,))
             (gradient,) = torch.autograd.grad(-gains.mean(), weight)
         if metric is None:
-            ridge = torch.diag(1e-5 + 1e-3 * deviation.hidden_mask())
-            metric = Metric([deviation.gram(run.moments(walk.members) + ridge).cpu()], [weight.numel()])
+            gram = deviation.gram(run.moments(walk.members) + 1e-5 * torch.eye(weight.shape[1]).to(weight))
+            metric = Metric([gram.cpu() + deviation.hidden_charge(1e-3, 1e-2)], [weight.numel()])
             search.radius = 0.02 * (float(walk.controls.detach().square().mean().sqrt()) or 1.0)
         point, gradient = (vector.detach().flatten().double().cpu() for vector in (weight, gradient))
         gain = float(gains.detach().mean())

@@ -94,7 +94,7 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
     noise, layout = engine.draw(size, seed_of(seed, "stationarity")), lagrangian.layout(engine)
     with torch.no_grad():
         rollout = engine.rollout(lagrangian.strategy, noise)
-    lagrangian.strategy.freeze_frames()
+    rollout.reframe(beyond=0, pin=True)
     sizes = torch.tensor([_size(rollout, lagrangian.strategy, name) for name in lagrangian.leaders])
     sizes = sizes.double().clamp_min(max(0.1 * float(sizes.max()), 1e-3))
     search = Search(

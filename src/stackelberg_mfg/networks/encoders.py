@@ -51,9 +51,11 @@ class Memory(nn.Module):
 class FixedEncoder(Encoder):
     """A constant, a linear skip path and a fixed tanh layer, so that training is a linear regression.
 
-    Inputs are measured from the population's own mean and, for the hidden units, in its own spread. The
-    features then cover the agents wherever training takes them. `freeze` pins that frame, after which the
-    encoder is a function of its inputs alone.
+    Inputs are measured from the population's own mean, so the features follow the agents wherever training
+    takes them. Hidden units measure them in a spread, which `reframe` matches to the population's now and
+    then. Once the mean is pinned too, the encoder is a function of its inputs alone.
+
+    `squares` adds the squared inputs to the skip path: to a payment they are what a linear term is to z.
     """
 
     unit: Tensor
@@ -62,46 +64,52 @@ class FixedEncoder(Encoder):
     centre: Tensor
     inverse_spread: Tensor
 
-    def __init__(self, unit: Tensor, width: int, dates: int, recurrent: bool) -> None:
+    def __init__(self, unit: Tensor, width: int, dates: int, recurrent: bool, squares: bool = False) -> None:
         super().__init__()
-        inputs = len(unit)
+        inputs, self.squares = len(unit), squares
         self.hidden = width + recurrent * (width // 2 or 1)
-        self.features = 1 + inputs + self.hidden
+        self.features = 1 + (1 + squares) * inputs + self.hidden
         self.register_buffer("unit", unit.reshape(1, -1, 1).clone())
         self.register_buffer("slope", _spread_directions(width, inputs))
         self.register_buffer(
             "offset", torch.linspace(-1, 1, width + 2)[1:-1, None] * (3 if inputs == 1 else 2)
         )
         self.register_buffer("centre", torch.zeros(dates, 1, inputs, 1), persistent=False)
-        self.register_buffer("inverse_spread", torch.ones(dates, 1, inputs, 1), persistent=False)
+        self.register_buffer("inverse_spread", (1 / self.unit).repeat(dates, 1, 1, 1))
         self.memory = Memory(inputs, self.hidden - width, dates).requires_grad_(False) if recurrent else None
-        self.frozen = False
+        self.pinned = False
 
-    def freeze(self) -> None:
-        """Keep the frame of the last population seen without a gradient."""
-        self.frozen = True
+    def misfit(self, variance: Tensor) -> float:
+        """How far the spread in use is from that of these variances, as a logarithm of their ratio."""
+        ratio = self._inverse_spread(variance) / self.inverse_spread
+        return float(ratio.log().square().mean(0).max().sqrt())
+
+    def reframe(self, variance: Tensor | None = None, centre: Tensor | None = None) -> None:
+        """Adopt each date's variance, or pin its mean, or both."""
+        if variance is not None:
+            self.inverse_spread = self._inverse_spread(variance)
+        if centre is not None:
+            self.centre, self.pinned = centre, True
+
+    def _inverse_spread(self, variance: Tensor) -> Tensor:
+        return (variance + (self.unit / 10) ** 2).rsqrt()
 
     def begin(self, average: Average) -> Encode:
         remember = self.memory.begin() if self.memory else None
-        least_variance, per_unit = (self.unit / 10) ** 2, 1 / self.unit
+        per_unit, slopes = 1 / self.unit, self.slope * self.inverse_spread.mT
         ones: Tensor | None = None
-        slope = self.slope
+        layers: tuple[Tensor, ...] = ()
 
         def encode(date: int, inputs: Tensor) -> Tensor:
-            nonlocal ones, slope
+            nonlocal ones, layers
             if ones is None:
-                ones, slope = torch.ones_like(inputs[:, :1]), self.slope.expand(len(inputs), -1, -1)
-            if self.frozen:
-                deviation, inverse_spread = inputs - self.centre[date], self.inverse_spread[date]
-            else:
-                centre = average(inputs)
-                deviation = inputs - centre
-                inverse_spread = (average(deviation * deviation) + least_variance).rsqrt()
-                if not torch.is_grad_enabled():
-                    self.centre[date], self.inverse_spread[date] = centre, inverse_spread
-            standard = deviation * inverse_spread
-            parts = [ones, deviation * per_unit, torch.baddbmm(self.offset, slope, standard).tanh_()]
-            return torch.cat([*parts, remember(standard)] if remember else parts, 1)
+                ones, layers = torch.ones_like(inputs[:, :1]), slopes.expand(-1, len(inputs), -1, -1).unbind()
+            deviation = inputs - (self.centre[date] if self.pinned else average(inputs))
+            skip, hidden = deviation * per_unit, torch.baddbmm(self.offset, layers[date], deviation).tanh_()
+            parts = [ones, skip, skip * skip, hidden] if self.squares else [ones, skip, hidden]
+            return torch.cat(
+                [*parts, remember(deviation * self.inverse_spread[date])] if remember else parts, 1
+            )
 
         return encode
 

@@ -5,6 +5,9 @@ from torch import Tensor, nn
 
 from stackelberg_mfg.networks.encoders import Average, Encoder
 
+# The skip path is charged only for bends, and lightly: enough for the first dates, where inputs barely vary.
+_SKIP_ROUGHNESS = 1e-4
+
 
 class Network(nn.Module):
     """output(date, inputs) = Σₖ basis[date, k] · weight[k]ᵀ · features(inputs), plus that of `base`.
@@ -60,6 +63,22 @@ class Network(nn.Module):
         size = basis.shape[1] * moments.shape[-1]
         return gram.reshape(1, size, size)
 
+    def hidden_charge(self, size: float, roughness: float) -> Tensor:
+        """A quadratic form shaped like `gram`: in the hidden units' weights, and in their bends in time."""
+        knots, hidden = self.weight.shape[0], torch.diag(self.hidden_mask()).to("cpu", torch.float64)
+        if self.per_step:
+            return (size * hidden / knots).expand(knots, -1, -1)
+        basis = self.basis.to(hidden)
+        # A date with a weight of its own is no part of the curve.
+        smooth = int(((basis > 0).sum(0) > 1).sum())
+        bends = torch.eye(knots, dtype=hidden.dtype)[:smooth].diff(2, 0)
+        in_time = size * torch.diag(basis.sum(0) / basis.sum()) + roughness * bends.T @ bends / knots
+        skip = torch.eye(len(hidden), dtype=hidden.dtype) - hidden
+        skip[0, 0] = 0
+        return (torch.kron(in_time, hidden) + torch.kron(_SKIP_ROUGHNESS * bends.T @ bends / knots, skip))[
+            None
+        ]
+
     def hidden_mask(self) -> Tensor:
         """One for the features that come from hidden units, zero for the constant and the skip path."""
         features = self.weight.shape[1]
@@ -73,6 +92,8 @@ class Run:
     def __init__(self, network: Network, populations: int, average: Average) -> None:
         assert network.encoder is not None
         self.network, self.populations = network, populations
+        self.average = average
+        self.inputs: list[Tensor] = []
         self.encode = network.encoder.begin(average)
         self.layers = self.layers_of(network.weight)
         self.base = Run(network.base, populations, average) if network.base else None
@@ -88,9 +109,17 @@ class Run:
         """From inputs (populations, inputs, agents) to outputs (populations, agents, outputs)."""
         if not torch.is_grad_enabled() and not self.keep:
             self.features.clear()
+        self.inputs.append(inputs)
         self.features.append(self.encode(date, inputs))
         output = torch.bmm(self.layers[date], self.features[-1]).mT
         return output if self.base is None else output + self.base(date, inputs)
+
+    @torch.no_grad()
+    def frame(self) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the members' inputs on each date."""
+        inputs = torch.stack(self.inputs)
+        centre = self.average(inputs)
+        return centre, self.average((inputs - centre) ** 2)
 
     @torch.no_grad()
     def moments(self, members: int) -> Tensor:

@@ -27,10 +27,12 @@ class InnerIteration:
     best: tuple[Tensor, Tensor] | None = None
     iterations: int = 0
     since_best: int = 0
+    stalled: bool = False
 
     def restart(self) -> None:
         """The equations have changed."""
         self.anderson.last, self.best, self.iterations, self.since_best = None, None, 0, 0
+        self.anderson.mixing, self.stalled = min(1.5 * self.anderson.mixing, 1.0), False
 
     @property
     def exhausted(self) -> bool:
@@ -58,6 +60,7 @@ class InnerIteration:
             )
 
         least = math.inf if self.best is None else length(self.best[1])
+        self.stalled = self.stalled or self.exhausted
         if self.best is not None and error[0] > max(10 * sizes(self.best[1], metric)[0], self.scale[0]):
             return self.retreat(x), error
         if error[0] < self.scale[0]:
@@ -65,11 +68,11 @@ class InnerIteration:
         self.since_best += 1
         if length(residual) < least:
             self.best = x, residual
-            self.since_best *= length(residual) > 0.9 * least
+            self.since_best *= length(residual) > 0.7 * least
         if self.since_best >= _PATIENCE and self.best is not None:
             self.anderson.forget()
             self.anderson.mixing, self.since_best = max(self.anderson.mixing / 2, 0.1), 0
-            x, residual = self.best
+            (x, residual), self.stalled = self.best, True
         self.anderson.observe(
             x, residual, lambda change: bool((sizes(change, metric) / self.scale).max() > 1e-5)
         )

@@ -6,6 +6,7 @@ later reading, and the search goes on to the zero of the corrected gradient.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -16,6 +17,7 @@ from stackelberg_mfg.numerics.search import NoWayBack, Search
 _FIRST_ROUND = 8
 _MOST_ROUNDS = 3
 _MOST_SAMPLES = 96
+_MOST_REFRAMES = 8
 _MOST_STEPS = 1000
 
 
@@ -30,6 +32,7 @@ class Refinement:
     budget: int | None
     step: int = 0
     rounds: int = 0
+    reframed: int = 0
     # Fresh samples: wanted in this round, taken in it so far, and taken in the round before.
     wanted: int = 0
     taken: int = 0
@@ -48,9 +51,13 @@ class Refinement:
         """The index of the sample to read next. The fixed sample is 0."""
         return self.step if self.taken < self.wanted else 0
 
-    def advance(self, reading: Reading, layout: Layout) -> Tensor:
+    def advance(
+        self, reading: Reading, layout: Layout, reframe: Callable[[], bool] = lambda: False
+    ) -> Tensor:
+        """The next point to read. In the first search, `reframe` is called wherever a point is accepted. It may
+        change what the weights mean a little, and says whether it did."""
         measuring = self.sample != 0
-        point = self._measure(reading, layout) if measuring else self._search(reading, layout)
+        point = self._measure(reading, layout) if measuring else self._search(reading, layout, reframe)
         self.step += 1
         if self.step >= (self.budget or _MOST_STEPS):
             self.finished = True
@@ -72,16 +79,25 @@ class Refinement:
         self.correction = self.total / self.taken - gradient
         self.search_began = self.step
         self.search.restart()
+        self.search.tolerance = self.tolerance / 2.5
         return self._search(replace(reading, value=value, gradient=gradient), layout)
 
-    def _search(self, reading: Reading, layout: Layout) -> Tensor:
+    def _search(
+        self, reading: Reading, layout: Layout, reframe: Callable[[], bool] = lambda: False
+    ) -> Tensor:
         if self.search.done:
             return reading.point
         corrected = reading
         if self.correction is not None and self.rest is not None:
             value = reading.value + float(self.correction @ (reading.point - self.rest[0]))
             corrected = replace(reading, value=value, gradient=reading.gradient + self.correction)
+        anchor = self.search.anchor
         point = self.search.advance(corrected, layout)
+        accepted = self.search.done or self.search.anchor is not anchor
+        if accepted and self.rounds == 0 and self.reframed < _MOST_REFRAMES and reframe():
+            self.reframed += 1
+            self.search.restart()
+            return reading.point
         if self.search.done:
             wanted = 0 if self.exact else self._next_round(reading, layout)
             self.finished = wanted == 0 and self.budget is None

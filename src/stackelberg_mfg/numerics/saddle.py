@@ -35,6 +35,8 @@ class Reading:
     gradient: Tensor
     leader_metric: Metric
     follower_metric: Metric
+    # The gradient of a quadratic charge on the leader's entries, which the search scales to her cost.
+    charge: Tensor | None = None
 
     @property
     def finite(self) -> bool:

@@ -5,17 +5,20 @@ in a trust region, as soon as their error is small beside her gradient.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.numerics.equilibrium import InnerIteration, sizes
 from stackelberg_mfg.numerics.lbfgs import LBFGS
+from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.saddle import Layout, Reading
 
 _INNER_ACCURACY = 0.15
 _MOST_RETREATS = 12
+_MOST_ABANDONED = 12
+_BLUR = 20
 
 
 class NoWayBack(ArithmeticError):
@@ -37,11 +40,22 @@ class Search:
     # The last accepted (point, value, gradient), and the last trial's move away from it.
     anchor: tuple[Tensor, float, Tensor] | None = None
     last_move: Tensor | None = None
+    # The leader's metric at the anchor, as a trial may have thrown the agents anywhere; and the trial's length.
+    grams: list[Tensor] = field(default_factory=list)
+    lengths: list[int] = field(default_factory=list)
+    reach: float = 0.0
     start: Tensor | None = None
     size: Tensor | None = None
+    # The first curvature seen, which gives the charge the units of the leader's cost.
+    stiffness: float = 0.0
+    # The relative error of the inner problems, at the last reading and at the anchor.
+    error: float = 0.0
+    anchor_error: float = 0.0
+    anchor_scale: Tensor = field(default_factory=lambda: torch.zeros(2))
     moves: int = 0
     quiet_moves: int = 0
     retreats: int = 0
+    abandoned: int = 0
     done: bool = False
 
     def restart(self) -> None:
@@ -57,6 +71,7 @@ class Search:
         if not reading.finite:
             return self._retreat(point, reading, layout)
         self.retreats = 0
+        reading = self._charged(reading, layout)
         if self.start is None:
             self.start = point
         if len(point) > layout.leaders:
@@ -65,13 +80,25 @@ class Search:
                 layout.inner(point), layout.inner(reading.gradient), reading.follower_metric, in_turn
             )
             point = torch.cat([layout.leader(point), inner])
-            if not (error <= self._allowed_error(reading, layout)).all() and not self.inner.exhausted:
-                return point
+            self.error = float((error / self.inner.scale).max())
+            if not (error <= self._allowed_error(reading, layout)).all():
+                if self.anchor is not None and self.inner.stalled:
+                    return self._abandon(layout)
+                if not self.inner.exhausted:
+                    return point
         if layout.leaders == 0:
             self.done = True
             return reading.point
         self.inner.restart()
         return self._move_leader(point, reading, layout)
+
+    def _charged(self, reading: Reading, layout: Layout) -> Reading:
+        if reading.charge is None:
+            return reading
+        charge = self.stiffness * reading.charge
+        value = reading.value + float(charge @ layout.leader(reading.point)) / 2
+        gradient = torch.cat([layout.leader(reading.gradient) + charge, layout.inner(reading.gradient)])
+        return replace(reading, value=value, gradient=gradient)
 
     def _allowed_error(self, reading: Reading, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
@@ -85,25 +112,42 @@ class Search:
             x, gradient = layout.leader(reading.point), layout.leader(reading.gradient)
             free = (x > layout.low) & (x < layout.high)
             change = gradient - layout.leader(self.anchor[2])
-            squares = [float(v @ metric.solve(v, free)) for v in (gradient, change)]
-            share = min(1.0, math.sqrt(max(squares[0], 0) / (squares[1] + 1e-300)))
+            share = min(1.0, _dual_norm(gradient, metric, free) / (_dual_norm(change, metric, free) + 1e-300))
         moved = sizes(layout.inner(reading.point - reference), reading.follower_metric)
         return floor.maximum(_INNER_ACCURACY * share * moved)
 
     def _move_leader(self, point: Tensor, reading: Reading, layout: Layout) -> Tensor:
         accepted = self.anchor is None or self._judge(point, reading, layout)
         if accepted:
-            self.anchor = point, reading.value, reading.gradient
+            self.anchor, self.anchor_error = (point, reading.value, reading.gradient), self.error
+            self.anchor_scale = self.inner.scale
+            self.grams, self.lengths = reading.leader_metric.grams, reading.leader_metric.lengths
             size = reading.leader_metric.norms(layout.leader(point))
             size = size if self.least_size is None else size.maximum(self.least_size)
             self.size = size if self.size is None else size.maximum(0.9 * self.size)
-        proposal, distance = self._propose(reading, layout)
+        proposal, distance = self._propose(layout)
         self.quiet_moves = self.quiet_moves + 1 if distance < self.tolerance else 0
         if self.quiet_moves >= 2 or distance < self.tolerance / 3:
             self.done = True
             return reading.point
         self.moves += 1
         return proposal
+
+    def _metric(self) -> Metric:
+        return Metric(self.grams, self.lengths)
+
+    def _abandon(self, layout: Layout) -> Tensor:
+        """The follower's problem could not be solved at this trial, so try nearer the anchor."""
+        assert self.anchor is not None
+        self.radius = self.reach / 4
+        self.inner.anderson.forget()
+        self.inner.scale = self.anchor_scale
+        self.inner.restart()
+        self.abandoned += 1
+        if self.abandoned > _MOST_ABANDONED:
+            self.done = True
+            return self.anchor[0]
+        return self._propose(layout)[0]
 
     def _judge(self, point: Tensor, reading: Reading, layout: Layout) -> bool:
         """Accept the trial or not, and resize the trust region. Slopes decide; values only veto."""
@@ -112,24 +156,31 @@ class Search:
         self.last_move = point - start
         move = layout.leader(self.last_move)
         before, after = (float(layout.leader(g) @ move) for g in (gradient, reading.gradient))
-        length = reading.leader_metric.norm(move)
+        metric = self._metric()
+        length = metric.norm(move)
         rise = reading.value - value
-        vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(reading.value)) or self.inner.exhausted
+        vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(reading.value))
         if after < 30 * abs(before) or not self.curvature.moves:
-            self.curvature.observe(move, layout.leader(reading.gradient - gradient))
+            change = layout.leader(reading.gradient - gradient)
+            # Where the inner errors blur the change of gradient, trust only its part along the move.
+            blur = max(self.error, self.anchor_error) * _dual_norm(layout.leader(gradient), metric)
+            trust = 1 / (1 + (_BLUR * blur / (_dual_norm(change, metric) + 1e-300)) ** 2)
+            along = metric.apply(move) * (after - before) / length**2
+            self.curvature.observe(move, torch.lerp(along, change, trust))
         if after > -before or vetoed:
             self.radius = length * (
                 min(max(before / (before - after), 0.1), 0.5) if after > 0 > before else 0.3
             )
             return False
+        self.stiffness = self.stiffness or max(after - before, 0.0) / length**2
         self.radius = max(self.radius, (4 if after < before / 2 else 2) * length)
         return True
 
-    def _propose(self, reading: Reading, layout: Layout) -> tuple[Tensor, float]:
+    def _propose(self, layout: Layout) -> tuple[Tensor, float]:
         """A step from the anchor, and the relative distance that seems to be left."""
         assert self.anchor is not None and self.size is not None
         point, _, gradient = self.anchor
-        x, metric = layout.leader(point), reading.leader_metric
+        x, metric = layout.leader(point), self._metric()
         step, cautious = self.curvature.direction(
             x, layout.leader(gradient), metric, (layout.low, layout.high)
         )
@@ -149,7 +200,7 @@ class Search:
             if (target - x) @ layout.leader(gradient) < 0:
                 break
             step = step / 2
-        inner = layout.inner(point)
+        self.reach, inner = metric.norm(target - x), layout.inner(point)
         if self.last_move is not None:
             last = layout.leader(self.last_move)
             overlap = (target - x) @ metric.apply(last) / (metric.norm(last) ** 2 + 1e-300)
@@ -165,3 +216,7 @@ class Search:
                 self.radius /= 4
                 return torch.lerp(self.anchor[0], point, 0.25)
         raise NoWayBack
+
+
+def _dual_norm(gradient: Tensor, metric: Metric, free: Tensor | None = None) -> float:
+    return math.sqrt(max(float(gradient @ metric.solve(gradient, free)), 0.0))

@@ -106,7 +106,9 @@ class Design:
         basis = time_basis.constant(1)
         if path:
             basis = time_basis.with_own_end(self._basis(dates, max(self.knots // 2, 4)) / dates)
-        return Network(basis, 1, self._encoder(len(basis), True, self.engine.game.rho > 0, recurrent=path))
+        return Network(
+            basis, 1, self._encoder(len(basis), True, self.engine.game.rho > 0, recurrent=path, squares=True)
+        )
 
     def _basis(self, dates: int, knots: int) -> Tensor:
         if self.engine.exact or self.network == "per_step":
@@ -114,7 +116,13 @@ class Design:
         return time_basis.splines(dates, knots) if self.depth is None else time_basis.constant(dates)
 
     def _encoder(
-        self, dates: int, state: bool, population: bool, value: bool = False, recurrent: bool = False
+        self,
+        dates: int,
+        state: bool,
+        population: bool,
+        value: bool = False,
+        recurrent: bool = False,
+        squares: bool = False,
     ) -> Encoder:
         engine = self.engine
         assert isinstance(engine, ParticleEngine)
@@ -128,6 +136,6 @@ class Design:
             origin.append(engine.like.new_zeros(1))
             unit.append(engine.like.new_ones(1))
         if self.depth is None:
-            return FixedEncoder(torch.cat(unit).cpu(), self.width, dates, recurrent)
+            return FixedEncoder(torch.cat(unit).cpu(), self.width, dates, recurrent, squares)
         per_step = self.network == "per_step"
         return DeepEncoder(torch.cat(origin).cpu(), self.width, self.depth, dates, per_step, recurrent)

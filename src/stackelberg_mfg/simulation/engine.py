@@ -1,5 +1,6 @@
 """What solvers and the certificate need of a game's dynamics, whether its states are continuous or finite."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -42,6 +43,10 @@ class Rollout:
     # Each particle's totals, where there are particles.
     accounts: "Accounts | None" = None
 
+    def reframe(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
+        """As `Walk.reframe`. Tables have no frame."""
+        return self.accounts is not None and self.accounts.walk.reframe(beyond=beyond, pin=pin)
+
     def mean(self, path: Tensor) -> Tensor:
         """A path's average over agents and populations, shaped (dates, components)."""
         if self.shares is None:
@@ -55,6 +60,7 @@ class Multiplier:
 
     weight: Tensor
     size: float
+    hedged_with: Tensor
 
 
 class Engine(ABC):

@@ -15,10 +15,10 @@ from stackelberg_mfg.simulation.engine import Engine, Multiplier, Rollout
 from stackelberg_mfg.simulation.noise import Noise
 from stackelberg_mfg.simulation.strategy import Strategy
 
-# Weight decay on the agents' hidden units, whose features are of size one. It keeps the tails tame.
-_DECAY = 1e-4
-# The principal's hidden units move only as far as her cost clearly gains by it.
-_LEADER_DAMPING = 3e-3
+# Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
+# sample's noise, so their size and their roughness in time are charged for.
+_AGENTS_CHARGE = (3e-4, 1e-2)
+_PRINCIPALS_CHARGE = (1e-2, 1e-2)
 _JITTER = 1e-5
 
 
@@ -35,6 +35,7 @@ class Lagrangian(nn.Module):
         self.multiplier = (
             None if strategy.explicit else nn.Parameter(torch.zeros_like(strategy.response.weight))
         )
+        self._charges: dict[str, Tensor] = {}
         self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
 
     def __call__(self, engine: Engine, noise: Noise) -> Rollout:
@@ -42,11 +43,13 @@ class Lagrangian(nn.Module):
         if self.multiplier is None:
             return engine.rollout(self.strategy, noise)
         rollout = engine.rollout(
-            self.strategy, noise, Multiplier(self.multiplier, float(self.multiplier_size))
+            self.strategy,
+            noise,
+            Multiplier(self.multiplier, float(self.multiplier_size), self.strategy.response.weight.detach()),
         )
-        response = self.strategy.response
-        overlap = response.in_time(self.multiplier) * response.in_time() * response.hidden_mask()[:, None]
-        rollout.multiplier_term = rollout.multiplier_term + _DECAY * overlap.sum() / len(overlap)
+        if self.strategy.response.encoder is not None:
+            charged = self._charged("response", _AGENTS_CHARGE).to(self.multiplier)
+            rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * charged).sum()
         return rollout
 
     def measure(self, engine: Engine, noise: Noise) -> Reading:
@@ -69,8 +72,9 @@ class Lagrangian(nn.Module):
             self.point(),
             value,
             gradient,
-            self._metric(rollout, self.leaders, _LEADER_DAMPING),
-            self._metric(rollout, followers, _DECAY),
+            self._metric(rollout, self.leaders, _PRINCIPALS_CHARGE),
+            self._metric(rollout, followers, _AGENTS_CHARGE),
+            _flatten([self._charged(name, _PRINCIPALS_CHARGE) for name in self.leaders]),
         )
 
     def weights(self) -> list[Tensor]:
@@ -110,20 +114,33 @@ class Lagrangian(nn.Module):
             [high - s.amax(0) for s in supports]
         )
 
-    def _metric(self, rollout: Rollout, names: list[str], damping: float) -> Metric:
+    def _metric(self, rollout: Rollout, names: list[str], charge: tuple[float, float]) -> Metric:
         grams = []
         for name in names:
-            network, gram = self._network(name), rollout.gram(name)
-            if network.encoder is not None:
-                ridge = torch.diag(_JITTER + damping * network.hidden_mask()).expand(
-                    len(network.basis), -1, -1
+            gram = rollout.gram(name).cpu()
+            if self._network(name).encoder is not None:
+                jitter = (
+                    _JITTER
+                    / self._network(name).weight.shape[0]
+                    * torch.eye(gram.shape[-1], dtype=gram.dtype)
                 )
-                ridge = network.gram(ridge)
-                if name == "payment":
-                    ridge = torch.block_diag(*ridge) * len(network.basis) / 10  # type: ignore[no-untyped-call]
-                gram = gram + ridge
-            grams.append(gram.cpu())
+                gram = gram + self._charge(name, charge) + jitter
+            grams.append(gram)
         return Metric(grams, [self._network(name).weight.numel() for name in names])
+
+    def _charge(self, name: str, charge: tuple[float, float]) -> Tensor:
+        if name not in self._charges:
+            form = self._network(name).hidden_charge(*charge)
+            self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form  # type: ignore[no-untyped-call]
+        return self._charges[name]
+
+    def _charged(self, name: str, charge: tuple[float, float]) -> Tensor:
+        """The gradient of half the charge."""
+        weight = self._network(name).weight
+        if self._network(name).encoder is None:
+            return torch.zeros_like(weight)
+        form = self._charge(name, charge)
+        return (form @ weight.to(form).view(*form.shape[:2], -1)).view_as(weight)
 
     def _network(self, name: str) -> Network:
         network: Network = getattr(self.strategy, name)

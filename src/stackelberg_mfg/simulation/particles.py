@@ -104,7 +104,9 @@ class ParticleEngine(Engine):
         accounts = Accounts(Walk(self, strategy, noise, outsiders))
         residual = accounts.accrued + accounts.utility
         rollout = self.summarise(accounts)
-        change = shards.average((residual[:, members:] - residual[:, :twins]).mean())
+        change = (residual[:, members:] - residual[:, :twins]).mean()
+        drift = strategy.response.in_time(strategy.response.weight - multiplier.hedged_with)
+        change = shards.average(change - (drift * _hedge_sensitivity(accounts.walk, twins)).sum())
         rollout.multiplier_term = change / (epsilon * self.game.T)
         return rollout
 
@@ -145,6 +147,17 @@ def _push_along(weight: Tensor) -> Callable[[Walk, Moment], tuple[Tensor, None]]
         return torch.bmm(layers[moment.date], response.features[-1]).mT * walk.is_outsider, None
 
     return push
+
+
+@torch.no_grad()
+def _hedge_sensitivity(walk: Walk, twins: int) -> Tensor:
+    """The gradient, in z's last layer, of the twins' mean Σ z·ΔW less that of their members."""
+    noise = walk.own_noise
+    signed = torch.cat(
+        [-noise[:, :, :twins], 0 * noise[:, :, twins : walk.members], noise[:, :, walk.members :]], 2
+    )
+    products = [torch.bmm(*pair) for pair in zip(walk.runs["response"].features, signed, strict=True)]
+    return torch.stack(products).mean(1) / twins
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The Euler scheme for interacting particles: the one loop over time (the paper's Algorithm 1)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import Network, Run
 from stackelberg_mfg.simulation import shards
 from stackelberg_mfg.simulation.hamiltonian import per_agent
@@ -79,6 +81,18 @@ class Walk:
     def begin(self, network: Network) -> Run:
         return Run(network, self.populations, self._average_inputs)
 
+    def reframe(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
+        """Fit the networks' frames to this population: spreads that are off by more than `beyond`, and with
+        `pin` the means. Says whether a spread changed, which changes what a trained network computes."""
+        changed = False
+        for run in self.runs.values():
+            if isinstance(encoder := run.network.encoder, FixedEncoder):
+                centre, variance = run.frame()
+                off = math.inf > encoder.misfit(variance) > beyond
+                encoder.reframe(variance if off else None, centre if pin else None)
+                changed |= off
+        return changed
+
     def mean(self, values: Tensor) -> Tensor:
         """Each population's average over its members, for values (..., populations, agents)."""
         return shards.average(values[..., : self.members].mean(-1))
@@ -106,7 +120,7 @@ class Walk:
 
     def _average_inputs(self, values: Tensor) -> Tensor:
         members = values if values.shape[-1] in (1, self.members) else values.narrow(-1, 0, self.members)
-        return shards.average(members.mean((0, 2), keepdim=True))
+        return shards.average(members.mean((-3, -1), keepdim=True))
 
     def _initial_value(self, x: Tensor) -> Tensor:
         if "initial_value" not in self.runs:

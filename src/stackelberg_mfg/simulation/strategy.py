@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.simulation.hamiltonian import Bounds
 from stackelberg_mfg.simulation.population import Population
@@ -51,11 +50,6 @@ class Strategy(nn.Module):
         self.binds_participation = False
         # While this is set, each rollout moves Y₀ so that its mean is κ.
         self.binds_initial_value = False
-
-    def freeze_frames(self) -> None:
-        for module in self.modules():
-            if isinstance(module, FixedEncoder):
-                module.freeze()
 
     def policy_table(self, dates: int, bounds: Bounds | None) -> Tensor | None:
         """The policy on `dates` + 1 dates as (dates + 1, rows, policy_dim), or None if it reads more."""

@@ -1,5 +1,7 @@
 """The parts of a strategy that change no choice, and are simply regressed: y0, the hedge, the lump sum."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -27,14 +29,15 @@ def calibrate(strategy: Strategy, design: Design, size: Size, seed: int) -> Stra
         if unhedged:
             with seeded(seed):
                 strategy.hedge = design.response(reads_value=False).to(engine.like)
+            strategy.hedge.encoder = copy.deepcopy(strategy.response.encoder)
         accounts = Accounts(Walk(engine, strategy, noise, keep_features=("hedge",)))
         strategy.shift = accounts.shift.detach()
+        accounts.walk.reframe(pin=True)
         if unhedged:
             _fit_hedge(accounts)
         if not strategy.explicit:
             fit_initial_value(accounts)
     strategy.binds_participation = False
-    strategy.freeze_frames()
     return strategy.requires_grad_(False)
 
 

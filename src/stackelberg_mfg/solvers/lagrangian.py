@@ -30,10 +30,16 @@ class LagrangianSolver(Solver):
         strategy.binds_participation = True
         self.lagrangian = Lagrangian(strategy)
         exact = engine().exact
-        # Without sampling error, all of the tolerance and more can go to the search.
-        search = Search(settings.tolerance / (25 if exact else 2.5), nested=settings.solver == "nested")
+        # The first search need not be more exact than its one sample. Without sampling, precision is cheap.
+        search = Search(settings.tolerance / 25 if exact else 0.01, nested=settings.solver == "nested")
         self.refinement = Refinement(search, settings.tolerance, exact, settings.steps)
         self._fixed_sample: tuple[Engine, Noise] | None = None
+        if not exact:
+            with torch.no_grad():
+                pilot = Size(min(self.size.agents, 128), self.size.populations)
+                engine().rollout(strategy, engine().draw(pilot, seed_of(settings.seed, "weights"))).reframe(
+                    beyond=0
+                )
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
@@ -67,7 +73,9 @@ class LagrangianSolver(Solver):
     def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
         reading = self.lagrangian.read(rollout)
         try:
-            point = self.refinement.advance(reading, self.lagrangian.layout(self.engine()))
+            point = self.refinement.advance(
+                reading, self.lagrangian.layout(self.engine()), lambda: rollout.reframe(beyond=0.35)
+            )
         except NoWayBack:
             advice = "Try a smaller dt, bounds on the control or the policy, or precision=64."
             raise self._divergence(rollout, advice) from None
