@@ -113,6 +113,16 @@ def test_games_of_different_shapes_share_a_report(tmp_path):
     assert [row["a"] for row in read_rows(tmp_path / "results.csv")] == ["[1, 2]", "1"]
 
 
+def test_separate_runs_are_compared_with_or_without_overrides(tmp_path):
+    write_job(tmp_path / "a", {})
+    write_job(tmp_path / "b", {"gamma": 3})
+    (write_job(tmp_path / "saved", {}) / "job.json").unlink()
+    build_report(tmp_path)
+    assert "Against gamma" in ParsedPage(tmp_path / "report.html").texts
+    legend = draw_policies(find_jobs(tmp_path), ["gamma"]).legends[0]
+    assert [text.get_text() for text in legend.texts] == ["gamma=default", "gamma=3", "job saved", "exact"]
+
+
 def test_names_stay_text(tmp_path):
     names = [
         "<script>alert(1)</script>",

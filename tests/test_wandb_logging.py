@@ -14,6 +14,7 @@ import pytest
 from report_samples import sample_solution
 
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.reporting import wandb_run as run_module
 from stackelberg_mfg.reporting import wandb_server
 from stackelberg_mfg.reporting.dashboard import build_dashboard, publish_dashboard
 from stackelberg_mfg.reporting.wandb_run import wandb_run
@@ -45,6 +46,8 @@ def server(closed_port, monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             stand_in.requests.append(self.rfile.read(int(self.headers.get("Content-Length", 0))))
+            if self.command == "POST":
+                stand_in.awake.wait()
             body = json.dumps(stand_in.answer).encode()
             self.send_response(stand_in.status)
             self.send_header("Content-Type", "application/json")
@@ -58,12 +61,14 @@ def server(closed_port, monkeypatch):
             pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as stand_in:
-        stand_in.requests, stand_in.status = [], 401
+        stand_in.requests, stand_in.status, stand_in.awake = [], 401, threading.Event()
+        stand_in.awake.set()
         stand_in.answer = {"errors": [{"message": "user is not logged in"}]}
         threading.Thread(target=stand_in.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{stand_in.server_port}")
         monkeypatch.delenv("WANDB_MODE")
         yield stand_in
+        stand_in.awake.set()
         if "wandb" in sys.modules:
             sys.modules["wandb"].teardown()
         stand_in.shutdown()
@@ -168,6 +173,29 @@ def test_a_silent_server_is_given_up(tmp_path, monkeypatch, capsys):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setenv("WANDB_BASE_URL", f"http://127.0.0.1:{silent.getsockname()[1]}")
         assert "does not answer" in goes_offline(tmp_path, capsys)
+
+
+def test_a_server_that_stalls_before_the_run_opens_is_given_up(tmp_path, server, monkeypatch, capsys):
+    monkeypatch.setenv("WANDB_API_KEY", MADE_UP_KEY)
+    monkeypatch.setitem(run_module._SETTINGS, "init_timeout", 1)
+    server.awake.clear()
+    assert "could not be opened" in goes_offline(tmp_path, capsys)
+
+
+def test_a_server_that_stalls_during_the_run_is_given_up(tmp_path, server, monkeypatch, capsys):
+    monkeypatch.setenv("WANDB_API_KEY", MADE_UP_KEY)
+    monkeypatch.setitem(run_module._SETTINGS, "finish_timeout", 0.5)
+    project = {"id": "1", "name": "project", "entity": {"id": "1", "name": "team"}}
+    opened = {"bucket": {"id": "1", "name": "run", "displayName": "run", "project": project}}
+    server.status, server.answer = (
+        200,
+        {"data": {"viewer": {"id": "1", "entity": "team"}, "upsertBucket": opened}},
+    )
+    with wandb_run({}, tmp_path) as log:
+        server.awake.clear()
+        log.log_step({"step": 0})
+    notices = capsys.readouterr().err
+    assert "/team/project/runs/" in notices and "Upload the rest with: wandb sync" in notices
 
 
 def test_a_refused_key_means_offline(tmp_path, server, monkeypatch, capsys):

@@ -5,5 +5,5 @@ defaults:
   - override /solver: penalty
   - override /network: lstm
 
-N: 512
+N: 256
 steps: 500

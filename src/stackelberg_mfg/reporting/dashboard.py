@@ -1,6 +1,7 @@
 """The W&B workspace for our runs, defined in code."""
 
 import warnings
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import InputError
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
 def build_dashboard(project: str, entity: str) -> "Workspace":
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            import wandb_workspaces.reports.v2 as panels
+            # Untyped, since the package fills this module's names in at run time.
+            panels: Any = import_module("wandb_workspaces.reports.v2")
             import wandb_workspaces.workspaces as workspaces
     except ImportError as error:
         raise InputError("The dashboard needs the extra `dashboard`: pip install wandb-workspaces") from error

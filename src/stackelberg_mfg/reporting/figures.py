@@ -98,7 +98,8 @@ def shortened(text: str, length: int) -> str:
 def finite(values: ArrayLike) -> Array:
     """The values that an axis can show."""
     flat = np.asarray(values, dtype=float).ravel()
-    return flat[np.abs(flat) < 1e100]
+    shown: Array = flat[np.abs(flat) < 1e100]
+    return shown
 
 
 def say(panel: Axes, message: str) -> None:

@@ -22,6 +22,8 @@ class Job:
     # One of summary.json's, or "unfinished" (no summary yet), or "damaged" (an unreadable one).
     status: str = "unfinished"
     overrides: dict[str, Any] = field(default_factory=dict)
+    # False for a folder saved from Python, or whose job.json is damaged.
+    overrides_known: bool = False
     summary: dict[str, Any] = field(default_factory=dict)
     curves: dict[str, Array] = field(default_factory=dict)
     exact: dict[str, Array] = field(default_factory=dict)
@@ -47,7 +49,8 @@ def find_jobs(folder: Path) -> list[Job]:
 def read_job(folder: Path, name: str) -> Job:
     job = Job(folder, name)
     overrides = _read_record(job, JOB).get("overrides")
-    job.overrides = overrides if isinstance(overrides, dict) else {}
+    if isinstance(overrides, dict):
+        job.overrides, job.overrides_known = overrides, True
     if (folder / SUMMARY).exists():
         job.summary = _read_record(job, SUMMARY)
         status = job.summary.get("status")

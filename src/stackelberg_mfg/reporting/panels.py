@@ -1,5 +1,6 @@
 """Single panels: a quantity over the training steps, and curves over time."""
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import count, takewhile
 from typing import Any
@@ -35,9 +36,9 @@ def components(curves: Curves, stem: str) -> list[str]:
     return list(takewhile(curves.__contains__, (f"{stem}_{index}" for index in count())))
 
 
-def add_legend(panel: Axes, lines: Sequence[Line2D]) -> None:
+def add_legend(panel: Axes, lines: Sequence[Line2D], **placing: Any) -> None:
     if lines:
-        panel.legend(lines, [str(line.get_label()) for line in lines], ncols=1 + len(lines) // 5)
+        panel.legend(lines, [str(line.get_label()) for line in lines], **placing)
 
 
 def draw_losses(panel: Axes, steps: Array, series: Mapping[str, Array], exact: float | None = None) -> None:
@@ -112,8 +113,15 @@ def draw_curves(
         legend.append(legend_entry("exact", **EXACT))
     if unregulated and any(column in unregulated for column in columns):
         legend.append(legend_entry("no regulator", color="grey", linestyle=":"))
-    add_legend(panel, legend)
     limit_zoom(panel, drawn, _LEAST_SPAN)
+    if len(legend) <= 3:
+        add_legend(panel, legend)
+        return
+    # A long legend would cover curves wherever it stood, so it gets room above them.
+    across = 3 if max(map(len, names), default=0) <= 8 else 2
+    bottom, top = panel.get_ylim()
+    panel.set_ylim(bottom, top + 0.11 * math.ceil(len(legend) / across) * (top - bottom))
+    add_legend(panel, legend, loc="upper center", ncols=across, columnspacing=1, borderaxespad=0)
 
 
 def _draw_series(panel: Axes, steps: Array, series: Mapping[str, Array]) -> list[Line2D]:

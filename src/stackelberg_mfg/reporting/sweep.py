@@ -32,7 +32,7 @@ def build_report(folder: str | Path) -> str:
     jobs = find_jobs(path)
     keys = list(dict.fromkeys(key for job in jobs for key in job.overrides))
     # A job that lost its overrides must not make every key look swept.
-    known = [job for job in jobs if job.overrides]
+    known = [job for job in jobs if job.overrides_known]
     swept = [key for key in keys if len({_identity(job, key) for job in known}) > 1]
     shared = [key for key in keys if key not in swept]
     table = results_table(jobs, swept or keys)
@@ -102,7 +102,7 @@ def _add_figures(page: Page, finished: Sequence[Job], swept: Sequence[str]) -> N
     if not finished:
         page.paragraph("No job has finished, so there is nothing to plot.")
         return
-    placed = [job for job in finished if job.overrides]
+    placed = [job for job in finished if job.overrides_known]
     axes = [key for key in swept if key != "seed"] or swept
     for key in axes if placed else ():
         page.heading(f"Against {key}")

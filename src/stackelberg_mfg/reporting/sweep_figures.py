@@ -44,7 +44,7 @@ def group_over_seeds(jobs: Sequence[Job], keys: Sequence[str]) -> dict[str, list
     groups: dict[str, list[Job]] = {}
     for job in jobs:
         label = ", ".join(f"{key}={value_text(job, key)}" for key in keys if key != "seed")
-        groups.setdefault(label, []).append(job)
+        groups.setdefault(label if job.overrides_known else f"job {job.name}", []).append(job)
     return groups
 
 

@@ -4,13 +4,14 @@ import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from stackelberg_mfg.reporting.figures import EXACT, PALETTE, legend_entry, limit_zoom, panel_grid, png_bytes
 from stackelberg_mfg.reporting.jobs import Job
 from stackelberg_mfg.reporting.page import Page
-from stackelberg_mfg.reporting.panels import components
+from stackelberg_mfg.reporting.panels import Curves, components
 from stackelberg_mfg.reporting.sweep import write_results
 from stackelberg_mfg.reporting.tables import FIGURES, Table, rounded
 from stackelberg_mfg.storage.files import write_bytes
@@ -133,9 +134,9 @@ def _compare(
         for panel, experiment in zip(panels, experiments, strict=True):
             panel.set(title=experiment.title, xlabel="t", ylabel=quantity)
             runs = [(jobs[experiment.run_name(method)], colour) for method, (_, colour) in styles.items()]
-            sources = [(job.curves, {"color": colour}) for job, colour in runs]
+            sources: list[tuple[Curves, Any]] = [(job.curves, {"color": colour}) for job, colour in runs]
             sources.append((next((job.exact for job, _ in runs if job.exact), {}), EXACT))
-            drawn = []
+            drawn: list[float] = []
             for curves, style in sources:
                 for column in components(curves, stem):
                     panel.plot(curves["t"], curves[column], **style)

@@ -72,7 +72,7 @@ def trained_table(runs: Mapping[float, Job], default: Job) -> Table:
         [solver, nu, job.status, *(rounded(key, job.number(key)) for key in keys)]
         for solver, nu, job in labelled
     ]
-    return Table(["solver", "ν", "status", *map(FIGURES.get, keys)], rows)
+    return Table(["solver", "ν", "status", *(FIGURES[key] for key in keys)], rows)
 
 
 def draw_paths(
