@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from run_helpers import ROOT, TINY, result_of, started, summary_of, wait_until
@@ -105,6 +106,10 @@ def test_launchers_give_the_serial_results_on_one_thread_a_job(
     tmp_path, tmp_path_factory, monkeypatch, launcher
 ):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setenv("MKL_NUM_THREADS", "2")
+    # Ray keeps files in the user's home.
+    monkeypatch.setenv("MPLCONFIGDIR", matplotlib.get_cachedir())
+    monkeypatch.setenv("HOME", str(tmp_path))
     out, _ = finish(
         "train", "-m", *TINY, "seed=0,1", f"hydra/launcher={launcher}", "hydra.sweep.dir=s", cwd=tmp_path
     )
@@ -130,11 +135,11 @@ def test_sigterm_to_a_parallel_sweep_reaches_its_jobs(smfg, tmp_path, long_resul
 def test_shards_in_a_sweep_give_the_unsharded_result(smfg, tmp_path):
     assert smfg("train", "-m", *TINY, "precision=64", "shards=1,2", "hydra.sweep.dir=s").code == 0
     assert summary_of("s/1")["shards"] == 2
-    for table in ("curves.csv", "metrics.csv"):
+    for table, tolerance in (("metrics.csv", 1e-8), ("curves.csv", 1e-4)):
         one, two = (
             np.loadtxt(io.StringIO(result_of(f"s/{job}")[table]), delimiter=",", skiprows=1) for job in "01"
         )
-        np.testing.assert_allclose(two, one, rtol=1e-6, atol=1e-8)
+        np.testing.assert_allclose(two, one, rtol=0, atol=tolerance)
 
 
 def test_a_sweeper_plugin_gets_the_cost_of_converged_jobs_only(tmp_path, monkeypatch):

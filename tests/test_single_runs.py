@@ -48,7 +48,7 @@ def test_a_run_writes_its_folder_and_a_summary_without_noise(smfg, uninterrupted
     result = smfg("train", *TINY, f"hydra.run.dir={folder}")
     summary = summary_of(folder)
     assert (result.code, summary["status"]) == (0, "not_converged")
-    assert all("steps" in line for line in result.err.split("\r") if line.strip())
+    assert all("steps" in line for line in result.err.splitlines())
     expected = "curves.csv exact.csv job.json last.ckpt metrics.csv overview.png summary.json"
     assert sorted(path.name for path in contents(folder)) == expected.split()
     assert summary.items() >= {"format_version": 1, "model": "systemic_risk", "seed": 0, "steps": 4}.items()
@@ -70,6 +70,12 @@ def test_a_folder_that_holds_a_run_is_never_overwritten(smfg, uninterrupted):
     with pytest.raises(InputError, match="other settings"):
         run_overrides([*TINY, "gamma=1"], uninterrupted)
     assert contents(uninterrupted) == before
+
+
+def test_a_users_own_file_is_not_written_over(smfg):
+    Path("error.log").write_text("from the scheduler")
+    assert "already holds error.log" in smfg("train", *TINY, "hydra.run.dir=.").err
+    assert Path("error.log").read_text() == "from the scheduler"
 
 
 def test_runs_started_at_the_same_time_get_folders_of_their_own(smfg, monkeypatch):

@@ -3,7 +3,9 @@
 import csv
 import json
 import signal
+import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
@@ -119,6 +121,14 @@ def test_a_launcher_in_a_swept_experiment_file_is_not_ignored(smfg, plan_only):
     assert "hydra.launcher" in smfg(*SWEEP, "experiment=a.yaml,precise").err
     smfg(*SWEEP, "experiment=a.yaml,b.yaml")
     assert plan_only == [("Joblib", ["0", "1"])]
+
+
+def test_joining_a_ray_cluster_does_not_set_its_memory(smfg, plan_only, monkeypatch):
+    ray = Mock(is_initialized=lambda: False)
+    monkeypatch.setitem(sys.modules, "ray", ray)
+    smfg(*SWEEP, "seed=0,1", "hydra/launcher=ray", "hydra.launcher.ray.init.address=auto")
+    assert plan_only == [("Ray", ["0", "1"])]
+    assert ray.init.call_args.kwargs.keys() == {"address", "logging_level"}
 
 
 def test_a_strangers_sweep_is_never_evaluated(smfg, plan_only, monkeypatch):

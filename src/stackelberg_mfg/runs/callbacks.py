@@ -1,4 +1,4 @@
-"""What happens between training steps: checkpoints, the progress bar, logging and stopping."""
+"""What happens between training steps: checkpoints, logging and stopping."""
 
 import signal
 import threading
@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback
-from tqdm import tqdm
 
 from stackelberg_mfg.runs import signals
 from stackelberg_mfg.storage.run_folder import write_progress
@@ -54,9 +53,3 @@ class EachRow(Callback):
 
     def on_train_batch_end(self, trainer: Any, game: Any, *_: Any) -> None:
         self.receive(game.solver.history[-1])
-
-
-def advance(bar: "tqdm[Any]", row: dict[str, Any]) -> None:
-    figures = f"cost {row['principal_cost']:.4g}, residual {row['terminal_residual']:.1e}"
-    bar.set_postfix_str(figures, refresh=False)
-    bar.update()

@@ -108,7 +108,8 @@ def _study(command: str, folder: str | None, overrides: list[str]) -> int:
     from stackelberg_mfg.studies.theorems import run_studies
 
     if folder is not None and "=" in folder.partition("/")[0] and not Path(folder).exists():
-        folder, overrides = None, [folder, *overrides]
+        overrides = [folder, *overrides]
+        folder = None
     run = run_paper if command == "paper" else run_studies
     print(run(Path(folder or f"outputs/{command}").expanduser(), overrides))
     return 0

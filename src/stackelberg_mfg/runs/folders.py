@@ -45,9 +45,9 @@ def claim_folder(
 
 
 def refuse_used(folder: Path, key: str) -> None:
-    if holds_run(folder):
+    if found := holds_run(folder):
         raise InputError(
-            f"{folder} already holds a run, and runs are never overwritten. Choose another {key}, or "
+            f"{folder} already holds {found}, and runs are never overwritten. Choose another {key}, or "
             f"continue that run with: {resume_command(folder)}"
         )
 

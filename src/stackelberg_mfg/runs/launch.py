@@ -61,7 +61,7 @@ def launch(
         launcher = Plugins.instance().instantiate_launcher(context, task, config)
     # submitit's local executor would start every job at once.
     batch = slots if launcher_name(config) == "Local" else len(names)
-    errors = {}
+    errors: dict[str, str | None] = {}
     for start in range(0, len(names), batch):
         signals.check()
         numbers = range(start, min(start + batch, len(names)))

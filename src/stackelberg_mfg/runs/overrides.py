@@ -1,5 +1,6 @@
 """From `key=value` as typed to Hydra's overrides, and back."""
 
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -86,11 +87,9 @@ def _for_hydra(argument: str) -> str:
 def _options(group: str, value: str) -> str:
     if re.match(r"(glob|choice)\(", value):
         return value
-    # A comma separates options, unless it is part of one file's path.
-    several = re.search(r"\.(ya?ml|py)(:\w+)?,", value) or not re.search(r"/.*\.(ya?ml|py)(:\w+)?$", value)
-    if not several and re.match(r"\w+,", value):
-        several = True
-    options = [option_for(choice.strip()) for choice in (value.split(",") if several else [value])]
+    # A comma separates options, unless it is part of one file's path. Path would raise on a long list.
+    is_one_file = os.path.isfile(os.path.expanduser(re.sub(r"\.py:\w*$", ".py", value)))  # noqa: PTH111, PTH113
+    options = [option_for(choice.strip()) for choice in ([value] if is_one_file else value.split(","))]
     for option in options:
         if option == "null" and group != "experiment":
             raise InputError(f"{group} needs a name. `smfg train --help` lists them.")

@@ -16,6 +16,7 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.runs.callbacks import KeepSigtermHandler
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.restore import prepare_job
@@ -49,6 +50,8 @@ def process_group(folder: Path, shards: int) -> Iterator[None]:
             _join(scratch, 0, shards)
             stack.callback(dist.destroy_process_group)
             yield
+        except DivergenceError:
+            raise
         except RuntimeError as error:
             if written := (scratch / "errors").read_text(errors="replace").strip():
                 error.add_note(f"The other shards wrote:\n{written}")
@@ -74,9 +77,7 @@ def _serve(folder: Path, scratch: Path, rank: int, threads: int) -> None:
     os.write(sys.stdout.fileno(), _READY)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     _join(scratch, rank, job.shards)
-    prepared = prepare_job(job, folder)
-    if not prepared.solver.finished:
-        fit(prepared, [KeepSigtermHandler()])
+    fit(prepare_job(job, folder), [KeepSigtermHandler()])
     _leave_with_rank_zero()
 
 

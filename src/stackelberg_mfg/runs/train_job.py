@@ -9,13 +9,13 @@ from pathlib import Path
 
 import torch
 from pytorch_lightning import Callback
-from tqdm import tqdm
 
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.wandb_run import wandb_run
 from stackelberg_mfg.runs import signals
-from stackelberg_mfg.runs.callbacks import Checkpoints, EachRow, KeepSigtermHandler, advance
+from stackelberg_mfg.runs.callbacks import Checkpoints, EachRow, KeepSigtermHandler
 from stackelberg_mfg.runs.job import Job
+from stackelberg_mfg.runs.progress import advance, progress_bar
 from stackelberg_mfg.runs.restore import prepare_job
 from stackelberg_mfg.runs.shards import process_group
 from stackelberg_mfg.solution import Solution
@@ -43,21 +43,11 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
                 config = {"model": job.model, **prepared.parameter_values(), **asdict(solver.settings)}
                 logger = stack.enter_context(wandb_run(config, folder, **job.wandb))
                 callbacks.append(EachRow(logger.log_step))
-            bar = tqdm(
-                desc=job.model,
-                initial=solver.step,
-                total=solver.planned_steps,
-                unit=" steps",
-                leave=False,
-                disable=not show_progress,
-                # A log file gets a line now and then, not ten a second.
-                mininterval=0.1 if sys.stderr.isatty() else 10,
-                delay=0 if sys.stderr.isatty() else 2,
+            bar = stack.enter_context(
+                progress_bar(job.model, solver.step, solver.planned_steps, show_progress)
             )
-            stack.enter_context(bar)
             callbacks += [EachRow(partial(advance, bar)), Checkpoints(folder, job.checkpoint_seconds)]
-            if not solver.finished:
-                fit(prepared, callbacks)
+            fit(prepared, callbacks)
             write_progress(folder, prepared)
 
         bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())

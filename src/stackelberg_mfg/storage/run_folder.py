@@ -24,9 +24,10 @@ ERROR_LOG = "error.log"
 FINISHED = ("converged", "not_converged")
 
 
-def holds_run(folder: Path) -> bool:
-    names = (JOB, SWEEP, SUMMARY, CHECKPOINT, FIGURE, "curves.csv", "metrics.csv")
-    return any((folder / name).exists() for name in names)
+def holds_run(folder: Path) -> str | None:
+    """The first file in `folder` that a run has written, or would write over."""
+    names = (SUMMARY, JOB, SWEEP, CHECKPOINT, FIGURE, ERROR_LOG, "curves.csv", "exact.csv", "metrics.csv")
+    return next((name for name in names if (folder / name).exists()), None)
 
 
 def finished_summary(folder: Path) -> dict[str, Any] | None:
@@ -38,8 +39,10 @@ def finished_summary(folder: Path) -> dict[str, Any] | None:
 def write_run(folder: str | Path, solution: "Solution") -> None:
     """Write a solution's tables, checkpoint and summary into a folder that holds no run yet."""
     path = Path(folder).expanduser()
-    if holds_run(path):
-        raise InputError(f"{path} already holds a run, and runs are never overwritten. Name another folder.")
+    if found := holds_run(path):
+        raise InputError(
+            f"{path} already holds {found}, and runs are never overwritten. Name another folder."
+        )
     write_progress(path, solution.game)
     write_results(path, solution)
 
