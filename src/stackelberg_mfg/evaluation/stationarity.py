@@ -118,11 +118,15 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
     length = float((origin.leader_metric.norms(layout.leader(move)) / sizes).max())
     curvature = float((end.gradient - origin.gradient) @ move)
     slope = float(origin.gradient @ move)
-    if abs(slope) <= 1e-7 * abs(origin.value) and abs(curvature) <= 1e-7 * abs(origin.value):
+    if (
+        length > TOLERANCE
+        and abs(slope) <= 1e-7 * abs(origin.value)
+        and abs(curvature) <= 1e-7 * abs(origin.value)
+    ):
         return Estimate(0.0, 0.0)
     # Where the cost does not curve upward, or a bound is in the way, only the move itself is vouched for.
     if curvature <= -slope / 2:
-        curvature = abs(slope)
+        curvature = abs(slope) + 1e-300
     return _Secant(origin, move, curvature, length)
 
 

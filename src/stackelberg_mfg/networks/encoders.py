@@ -56,6 +56,7 @@ class FixedEncoder(Encoder):
     then. Once the mean is pinned too, the encoder is a function of its inputs alone.
 
     `squares` adds the squared inputs to the skip path: to a payment they are what a linear term is to z.
+    `bounded` saturates the last input, for one that the output would otherwise drive to infinity.
     """
 
     unit: Tensor
@@ -64,9 +65,17 @@ class FixedEncoder(Encoder):
     centre: Tensor
     inverse_spread: Tensor
 
-    def __init__(self, unit: Tensor, width: int, dates: int, recurrent: bool, squares: bool = False) -> None:
+    def __init__(
+        self,
+        unit: Tensor,
+        width: int,
+        dates: int,
+        recurrent: bool,
+        squares: bool = False,
+        bounded: bool = False,
+    ) -> None:
         super().__init__()
-        inputs, self.squares = len(unit), squares
+        inputs, self.squares, self.bounded = len(unit), squares, bounded
         self.hidden = width + recurrent * (width // 2 or 1)
         self.features = 1 + (1 + squares) * inputs + self.hidden
         self.register_buffer("unit", unit.reshape(1, -1, 1).clone())
@@ -105,6 +114,9 @@ class FixedEncoder(Encoder):
             if ones is None:
                 ones, layers = torch.ones_like(inputs[:, :1]), slopes.expand(-1, len(inputs), -1, -1).unbind()
             deviation = inputs - (self.centre[date] if self.pinned else average(inputs))
+            if self.bounded:
+                reach = 3 / self.inverse_spread[date, :, -1:]
+                deviation = torch.cat([deviation[:, :-1], (deviation[:, -1:] / reach).tanh() * reach], 1)
             skip, hidden = deviation * per_unit, torch.baddbmm(self.offset, layers[date], deviation).tanh_()
             parts = [ones, skip, skip * skip, hidden] if self.squares else [ones, skip, hidden]
             return torch.cat(

@@ -18,13 +18,13 @@ class Anderson:
     last: tuple[Tensor, Tensor] | None = None
     mixing: float = 1.0
 
-    def observe(self, x: Tensor, residual: Tensor, informative: Callable[[Tensor], bool]) -> None:
-        if self.last is not None and informative(residual - self.last[1]):
+    def observe(self, x: Tensor, residual: Tensor) -> None:
+        if self.last is not None:
             self.moves = [*self.moves[1 - _MEMORY :], x - self.last[0]]
             self.changes = [*self.changes[1 - _MEMORY :], residual - self.last[1]]
         self.last = x, residual
 
-    def step(self, residual: Tensor, weigh: Callable[[Tensor], Tensor]) -> Tensor:
+    def step(self, residual: Tensor, weigh: Callable[[Tensor], Tensor], rounding: float) -> Tensor:
         """The move that zeroes the residual as far as the secants explain it, and mixes in the rest."""
         if not self.moves:
             return -self.mixing * residual
@@ -33,9 +33,13 @@ class Anderson:
         products = weighted @ changes.T
         # Older secants were measured farther away, so they are trusted less.
         doubt = 1e-4 * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
-        ridge = torch.diag(doubt * products.diagonal() + 1e-12 * products.diagonal().max() + 1e-300)
+        ridge = torch.diag(doubt * products.diagonal() + rounding**2)
         mix: Tensor = torch.linalg.solve(products + ridge, weighted @ residual)
         return -mix @ moves - self.mixing * (residual - mix @ changes)
+
+    def keep_last(self, count: int) -> None:
+        first = max(len(self.moves) - count, 0)
+        self.moves, self.changes = self.moves[first:], self.changes[first:]
 
     def forget(self) -> None:
         self.moves, self.changes, self.last = [], [], None

@@ -15,7 +15,9 @@ from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.saddle import NEGLIGIBLE
 
 _PATIENCE = 6
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 60
+# Relative changes below this are rounding.
+_ROUNDING = 3e-5
 
 
 @dataclass
@@ -24,7 +26,8 @@ class InnerIteration:
 
     anderson: Anderson = field(default_factory=Anderson)
     scale: Tensor = field(default_factory=lambda: torch.full((2,), NEGLIGIBLE, dtype=torch.float64))
-    best: tuple[Tensor, Tensor] | None = None
+    # The iterate with the smallest residual since the last restart: (x, residual, its size).
+    best: tuple[Tensor, Tensor, float] | None = None
     iterations: int = 0
     since_best: int = 0
     stalled: bool = False
@@ -41,51 +44,71 @@ class InnerIteration:
     def advance(self, x: Tensor, gradient: Tensor, metric: Metric, in_turn: float) -> tuple[Tensor, Tensor]:
         """The next iterate, and the sizes of this one's residual.
 
-        While the follower's relative residual exceeds `in_turn`, the multiplier waits.
+        While the follower's relative residual exceeds `in_turn`, the multiplier waits: its equation depends
+        on the follower's weights, but not the other way round.
         """
         residual = torch.cat([metric.solve(part) for part in reversed(gradient.chunk(2))])
-        error = sizes(residual, metric)
+        error, size = sizes(residual, metric), sizes(x, metric)
         self.iterations += 1
-        if self.best is None:
-            self.scale = self.scale.maximum(sizes(x, metric)).maximum(error)
-        waiting = error[0] > in_turn * self.scale[0]
-        weight = torch.tensor([1.0, 0.0 if waiting else 1.0], dtype=x.dtype) / self.scale
-
-        def length(vector: Tensor) -> float:
-            return float((sizes(vector, metric) * weight).norm())
-
-        def weigh(rows: Tensor) -> Tensor:
-            return torch.cat(
-                [metric.apply(part) * w**2 for part, w in zip(rows.chunk(2, -1), weight, strict=True)], -1
-            )
-
-        least = math.inf if self.best is None else length(self.best[1])
         self.stalled = self.stalled or self.exhausted
-        if self.best is not None and error[0] > max(10 * sizes(self.best[1], metric)[0], self.scale[0]):
+        if self.best is None:
+            self.scale = torch.stack([self.scale[0].maximum(size[0]).maximum(error[0]), self.scale[1]])
+        elif error[0] > max(10 * sizes(self.best[1], metric)[0], self.scale[0]):
             return self.retreat(x), error
-        if error[0] < self.scale[0]:
-            self.scale = self.scale.maximum(sizes(x, metric))
-        self.since_best += 1
-        if length(residual) < least:
-            self.best = x, residual
-            self.since_best *= length(residual) > 0.7 * least
-        if self.since_best >= _PATIENCE and self.best is not None:
-            self.anderson.forget()
-            self.anderson.mixing, self.since_best = max(self.anderson.mixing / 2, 0.1), 0
-            (x, residual), self.stalled = self.best, True
-        self.anderson.observe(
-            x, residual, lambda change: bool((sizes(change, metric) / self.scale).max() > 1e-5)
+        if not self._waits(residual, metric, in_turn):
+            self.scale = self.scale.maximum(size).maximum(error * (size < error / 10))
+
+        x, residual = self._keep_best(x, residual, metric, in_turn)
+        self.anderson.observe(x, residual)
+        step = self._step(residual, metric, 0.0)
+        half = len(step) // 2
+        step[half:] = (
+            0 if self._waits(residual, metric, in_turn) else self._step(residual, metric, 1.0)[half:]
         )
-        step = self.anderson.step(residual, weigh)
-        if waiting:
-            step[len(step) // 2 :] = 0
         return x + step, error
 
     def retreat(self, x: Tensor) -> Tensor:
         """Most of the way back to the best iterate."""
         assert self.best is not None
-        self.anderson.last = self.best
+        self.anderson.last = self.best[:2]
+        self.since_best += 1
         return torch.lerp(self.best[0], x, 0.25)
+
+    def _waits(self, residual: Tensor, metric: Metric, in_turn: float) -> bool:
+        return metric.norm(residual.chunk(2)[0]) > in_turn * float(self.scale[0])
+
+    def _keep_best(
+        self, x: Tensor, residual: Tensor, metric: Metric, in_turn: float
+    ) -> tuple[Tensor, Tensor]:
+        """Note progress. Without any for long, go back to the best iterate and take shorter steps."""
+        relative = sizes(residual, metric) / self.scale
+        # An iterate whose multiplier still waits ranks behind any other.
+        waits = self._waits(residual, metric, in_turn)
+        length = float(1e3 * relative[0] / in_turn if waits else relative.norm())
+        least = math.inf if self.best is None else self.best[2]
+        self.since_best = 0 if length < 0.8 * least else self.since_best + 1
+        if length < least or self.best is None:
+            self.best = x, residual, length
+        if length > 0.6 * least:
+            # Secants from before the restart, or from farther away, no longer describe these equations.
+            self.anderson.keep_last(
+                min(self.iterations - 2, 2) if self.since_best > 2 else self.iterations - 2
+            )
+        if self.since_best < _PATIENCE:
+            return x, residual
+        self.anderson.forget()
+        self.anderson.mixing, self.since_best, self.stalled = max(self.anderson.mixing / 2, 0.1), 0, True
+        return self.best[:2]
+
+    def _step(self, residual: Tensor, metric: Metric, multiplier_weight: float) -> Tensor:
+        weights = (torch.tensor([1.0, multiplier_weight]) / self.scale) ** 2
+
+        def weigh(rows: Tensor) -> Tensor:
+            return torch.cat(
+                [metric.apply(part) * w for part, w in zip(rows.chunk(2, -1), weights, strict=True)], -1
+            )
+
+        return self.anderson.step(residual, weigh, _ROUNDING)
 
 
 def sizes(vector: Tensor, metric: Metric) -> Tensor:

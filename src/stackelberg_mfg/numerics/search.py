@@ -19,6 +19,8 @@ _INNER_ACCURACY = 0.15
 _MOST_RETREATS = 12
 _MOST_ABANDONED = 12
 _BLUR = 20
+# Beyond this relative error of the follower, the multiplier's equation says nothing of use.
+_FOLLOWER_FIRST = 0.2
 
 
 class NoWayBack(ArithmeticError):
@@ -75,7 +77,7 @@ class Search:
         if self.start is None:
             self.start = point
         if len(point) > layout.leaders:
-            in_turn = self.tolerance if self.nested else math.inf
+            in_turn = self.tolerance / 10 if self.nested else _FOLLOWER_FIRST
             inner, error = self.inner.advance(
                 layout.inner(point), layout.inner(reading.gradient), reading.follower_metric, in_turn
             )
@@ -103,7 +105,7 @@ class Search:
     def _allowed_error(self, reading: Reading, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
         if self.nested or layout.leaders == 0:
-            return floor
+            return floor / 5
         assert self.start is not None
         reference, share = self.start, 0.2
         if self.anchor is not None:
@@ -173,7 +175,7 @@ class Search:
             )
             return False
         self.stiffness = self.stiffness or max(after - before, 0.0) / length**2
-        self.radius = max(self.radius, (4 if after < before / 2 else 2) * length)
+        self.radius = max(self.radius, (4 if after < before / 2 and not self.abandoned else 2) * length)
         return True
 
     def _propose(self, layout: Layout) -> tuple[Tensor, float]:

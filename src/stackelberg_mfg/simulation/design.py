@@ -136,6 +136,6 @@ class Design:
             origin.append(engine.like.new_zeros(1))
             unit.append(engine.like.new_ones(1))
         if self.depth is None:
-            return FixedEncoder(torch.cat(unit).cpu(), self.width, dates, recurrent, squares)
+            return FixedEncoder(torch.cat(unit).cpu(), self.width, dates, recurrent, squares, bounded=value)
         per_step = self.network == "per_step"
         return DeepEncoder(torch.cat(origin).cpu(), self.width, self.depth, dates, per_step, recurrent)

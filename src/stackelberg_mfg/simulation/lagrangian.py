@@ -18,7 +18,8 @@ from stackelberg_mfg.simulation.strategy import Strategy
 # Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
 # sample's noise, so their size and their roughness in time are charged for.
 _AGENTS_CHARGE = (3e-4, 1e-2)
-_PRINCIPALS_CHARGE = (1e-2, 1e-2)
+_PRINCIPALS_CHARGE = (2e-3, 5e-2)
+_PAYMENT_CHARGE = (1e-2, 1e-2)
 _JITTER = 1e-5
 
 
@@ -48,7 +49,7 @@ class Lagrangian(nn.Module):
             Multiplier(self.multiplier, float(self.multiplier_size), self.strategy.response.weight.detach()),
         )
         if self.strategy.response.encoder is not None:
-            charged = self._charged("response", _AGENTS_CHARGE).to(self.multiplier)
+            charged = self._charged("response").to(self.multiplier)
             rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * charged).sum()
         return rollout
 
@@ -72,9 +73,9 @@ class Lagrangian(nn.Module):
             self.point(),
             value,
             gradient,
-            self._metric(rollout, self.leaders, _PRINCIPALS_CHARGE),
-            self._metric(rollout, followers, _AGENTS_CHARGE),
-            _flatten([self._charged(name, _PRINCIPALS_CHARGE) for name in self.leaders]),
+            self._metric(rollout, self.leaders),
+            self._metric(rollout, followers),
+            _flatten([self._charged(name) for name in self.leaders]),
         )
 
     def weights(self) -> list[Tensor]:
@@ -114,7 +115,7 @@ class Lagrangian(nn.Module):
             [high - s.amax(0) for s in supports]
         )
 
-    def _metric(self, rollout: Rollout, names: list[str], charge: tuple[float, float]) -> Metric:
+    def _metric(self, rollout: Rollout, names: list[str]) -> Metric:
         grams = []
         for name in names:
             gram = rollout.gram(name).cpu()
@@ -124,22 +125,24 @@ class Lagrangian(nn.Module):
                     / self._network(name).weight.shape[0]
                     * torch.eye(gram.shape[-1], dtype=gram.dtype)
                 )
-                gram = gram + self._charge(name, charge) + jitter
+                gram = gram + self._charge(name) + jitter
             grams.append(gram)
         return Metric(grams, [self._network(name).weight.numel() for name in names])
 
-    def _charge(self, name: str, charge: tuple[float, float]) -> Tensor:
+    def _charge(self, name: str) -> Tensor:
         if name not in self._charges:
+            leaders = _PAYMENT_CHARGE if name == "payment" else _PRINCIPALS_CHARGE
+            charge = leaders if name in self.leaders else _AGENTS_CHARGE
             form = self._network(name).hidden_charge(*charge)
             self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form  # type: ignore[no-untyped-call]
         return self._charges[name]
 
-    def _charged(self, name: str, charge: tuple[float, float]) -> Tensor:
+    def _charged(self, name: str) -> Tensor:
         """The gradient of half the charge."""
         weight = self._network(name).weight
         if self._network(name).encoder is None:
             return torch.zeros_like(weight)
-        form = self._charge(name, charge)
+        form = self._charge(name)
         return (form @ weight.to(form).view(*form.shape[:2], -1)).view_as(weight)
 
     def _network(self, name: str) -> Network:
