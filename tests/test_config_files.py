@@ -68,6 +68,7 @@ def test_values_take_effect_whatever_became_of_the_package_header(tmp_path, grou
         ("gamma:10", "a space after each colon"),
         ("seed: 1\ngamma:10\nN: 64", "line 2"),
         ("gama: 1", "Did you mean 'gamma'"),
+        ("_target_: game.Herding", "belongs in a model file"),
         ("# nothing", "sets no keys"),
         ("```yaml\ngamma: 1\n```", "Markdown"),
         ("gamma: 1\n---\ngamma: 2", "single document"),

@@ -93,6 +93,7 @@ def test_names_for_wandb_stay_text():
         ("solver=newton", "Unknown solver 'newton'"),
         ("gamma=0,5", "add -m. Write a decimal with a point"),
         ("gamma='0,5'", "Write decimals with a point"),
+        ("_target_=game.Herding", "belongs in a model file"),
         ("gamma", "key=value"),
         ("gamma=", "gamma needs a value"),
         ("a=[1,", "Write a list without spaces"),

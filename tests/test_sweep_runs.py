@@ -140,3 +140,17 @@ def test_a_strangers_sweep_is_never_evaluated(smfg, plan_only, monkeypatch):
     Path("sweep/sweep.json").write_text(plan.replace('"1": {', '"../outside": {'))
     assert "must lie below" in smfg("resume", "sweep").err
     assert not Path("outside").exists()
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        (["paper"], ("outputs/paper", [])),
+        (["paper", "N=64", "dt=1/5"], ("outputs/paper", ["N=64", "dt=1/5"])),
+        (["study", "runs/N=64", "N=64"], ("runs/N=64", ["N=64"])),
+    ],
+)
+def test_the_folder_of_the_paper_and_the_studies_is_optional(smfg, monkeypatch, typed, expected):
+    for function in ("paper.run_paper", "theorems.run_studies"):
+        monkeypatch.setattr(f"stackelberg_mfg.studies.{function}", lambda folder, given: (str(folder), given))
+    assert smfg(*typed).out == f"{expected}\n"

@@ -68,6 +68,8 @@ def _for_hydra(argument: str) -> str:
             f"Cannot read {argument!r}. Write each setting as key=value, without spaces, as in gamma=10 or "
             "a=[1,2]."
         )
+    if key == "_target_":
+        raise InputError("_target_ belongs in a model file. Here write model=my_game.py.")
     value = value.strip()
     if not value:
         raise InputError(f"{key} needs a value after the equals sign.")

@@ -69,6 +69,11 @@ class TolerantSource(ConfigSource):
         if group in GROUPS:
             _choose_options(content, group, path)
             if "_target_" in content:
+                # The default model's values would otherwise replace the class's own defaults.
+                if group != "model":
+                    raise InputError(
+                        f"{path}: _target_ belongs in a model file. Here write `model: my_game.py`."
+                    )
                 content["_target_"] = self._locate(content["_target_"], path)
             if group == "model":
                 content["model"] = path.stem
