@@ -46,7 +46,7 @@ class Settings:
 
     # Read by every solver but `penalty`.
     knots: int = 20
-    tolerance: float = 0.005
+    tolerance: float = 0.01
 
     # Read by `penalty` alone.
     depth: int = 2

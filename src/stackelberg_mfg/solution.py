@@ -21,6 +21,7 @@ from stackelberg_mfg.evaluation.particle_queries import ParticleQueries
 from stackelberg_mfg.evaluation.queries import Array, Paths, Queries, to_array
 from stackelberg_mfg.evaluation.score import Curves, score
 from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.numerics.allocator import reusing_memory
 from stackelberg_mfg.preparation import prepare
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.simulation.chain import ChainEngine
@@ -44,8 +45,9 @@ class Solution:
         self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
         # Scores are of the mean field game, so they do not use the N that was trained with.
         self._size = default_size(prepared, Settings(solver="lagrangian"), EquationLoad.measure(prepared))
-        self._strategy = solver.final_strategy(self._size)
-        self._score = score(engine, self._strategy, self._size, self.settings.seed)
+        with reusing_memory():
+            self._strategy = solver.final_strategy(self._size)
+            self._score = score(engine, self._strategy, self._size, self.settings.seed)
         if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
             raise DivergenceError(
                 f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach states "
@@ -78,7 +80,8 @@ class Solution:
     @cached_property
     def certificate(self) -> Certificate:
         engine, cut_short = self.game.engine(), self.game.solver.cut_short
-        return certify(engine, self._strategy, self._score, self.settings, self._size, cut_short)
+        with reusing_memory():
+            return certify(engine, self._strategy, self._score, self.settings, self._size, cut_short)
 
     @property
     def status(self) -> str:

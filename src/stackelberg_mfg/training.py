@@ -13,6 +13,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment  # type:
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.numerics.allocator import reusing_memory
 from stackelberg_mfg.preparation import prepare
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
@@ -49,7 +50,7 @@ def fit(prepared: BaseGame, callbacks: Sequence[Callback] = (), logger: Any = Fa
     if prepared.solver.finished:
         return
     settings = prepared.solver.settings
-    with _quiet_lightning(), torch.enable_grad():  # type: ignore[no-untyped-call]
+    with _quiet_lightning(), reusing_memory(), torch.enable_grad():  # type: ignore[no-untyped-call]
         trainer = Trainer(
             accelerator=settings.accelerator,
             devices=1,

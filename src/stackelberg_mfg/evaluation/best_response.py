@@ -107,10 +107,11 @@ def _train(
             proposal = search.advance(Reading(point, -gain, gradient, metric, Metric([], [])), layout)
         except NoWayBack:
             break
-        # A gain this small will not come near the certificate's threshold.
-        stalled = search.moves >= 3 and abs(gain - best[0]) < max(2e-6 * stakes, 0.01 * best[0])
+        stalled = search.moves >= 3 and abs(gain - best[0]) < 0.01 * best[0]
         best = (gain, point) if gain > best[0] else best
-        if search.done or stalled:
+        # A gain that is still this small will not come near the certificate's threshold.
+        negligible = search.moves >= 4 and best[0] < 3e-5 * stakes
+        if search.done or stalled or negligible:
             break
         weight.data.copy_(proposal.view_as(weight))
     weight.data.copy_(best[1].view_as(weight))

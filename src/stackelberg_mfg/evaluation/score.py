@@ -15,12 +15,12 @@ from torch import Tensor
 
 from stackelberg_mfg.simulation.engine import Engine, Rollout
 from stackelberg_mfg.simulation.noise import Size, seed_of
-from stackelberg_mfg.simulation.payment import binding_shift, money_and_utility
 from stackelberg_mfg.simulation.strategy import Strategy
 
 Curves = dict[str, NDArray[np.float64]]
-_LEAST_REPLICATES, _MOST_REPLICATES = 16, 256
-_WANTED_PRECISION = 0.008
+# Replicates, and the relative standard error at which that many will do. A noisy cost needs more of them
+# before its standard error can itself be trusted.
+_ENOUGH = ((8, 1e-4), (16, 1e-3), (40, 8e-3), (256, math.inf))
 
 
 class Estimate(NamedTuple):
@@ -73,8 +73,10 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
         residuals.append(float(rollout.penalty(None)))
         cost, before, shortfalls = torch.cat(totals, 1)
         estimate = Estimate.of(cost)
-        precise = not estimate.stderr > _WANTED_PRECISION * abs(estimate.value)
-        if engine.exact or len(cost) >= _MOST_REPLICATES or (len(cost) >= _LEAST_REPLICATES and precise):
+        scale = abs(estimate.value) + 1e-30
+        if engine.exact or any(
+            len(cost) >= n and not estimate.stderr > share * scale for n, share in _ENOUGH
+        ):
             break
     return Score(
         principal_cost=estimate,
@@ -93,12 +95,12 @@ def _top_up(engine: Engine, rollout: Rollout, shortfall: Tensor) -> Tensor:
     game, accounts = engine.game, rollout.accounts
     if not game.payment or accounts is None or not game.defines("utility"):
         return shortfall
-    output = accounts.utility if game.defines("inverse_utility") else accounts.payment
-    owed = accounts.utility.mean(1) + shortfall
-    shifts = torch.stack(
-        [binding_shift(game, own, debt, torch.mean) for own, debt in zip(output, owed, strict=True)]
+    # Linear in each population's shortfall, at the price of utility on this sample.
+    nudge = 1e-2 * accounts.utility.std() + 1e-3
+    price = (accounts.top_up(shortfall.mean() + nudge)[1] - accounts.top_up(shortfall.mean() - nudge)[1]) / (
+        2 * nudge
     )
-    return (money_and_utility(game, output + shifts[:, None])[0] - accounts.payment).mean(1)
+    return accounts.top_up(shortfall.mean())[1] + price * (shortfall - shortfall.mean())
 
 
 def curves_of(engine: Engine, rollout: Rollout) -> Curves:

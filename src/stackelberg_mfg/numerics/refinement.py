@@ -14,17 +14,16 @@ from torch import Tensor
 from stackelberg_mfg.numerics.saddle import Layout, Reading
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 
-_FIRST_ROUND = 8
-_MOST_ROUNDS = 3
-_MOST_SAMPLES = 96
+_FIRST_ROUND = 16
+_MOST_SAMPLES = 400
 _MOST_REFRAMES = 8
 _MOST_STEPS = 1000
 
 
 @dataclass
 class Refinement:
-    """With a `budget`, exactly that many readings are used. Otherwise it stops when the sampling error,
-    estimated from the move between two rounds, is below `tolerance`."""
+    """With a `budget`, exactly that many readings are used. Otherwise it takes enough fresh samples to
+    bring the relative sampling error to about `tolerance`."""
 
     search: Search
     tolerance: float
@@ -33,17 +32,15 @@ class Refinement:
     step: int = 0
     rounds: int = 0
     reframed: int = 0
-    # Fresh samples: wanted in this round, taken in it so far, and taken in the round before.
+    # Fresh samples: wanted in this round, taken in it so far, and pooled from earlier rounds.
     wanted: int = 0
     taken: int = 0
-    taken_before: int = 1
+    pooled: int = 0
     total: Tensor | None = None
     correction: Tensor | None = None
     # Where the last search ended, with the fixed sample's own value and gradient there.
     rest: tuple[Tensor, float, Tensor] | None = None
     search_began: int = 0
-    # Whether any search has reached its end.
-    settled: bool = False
     finished: bool = False
 
     @property
@@ -76,10 +73,12 @@ class Refinement:
         if self.taken < self.wanted or self.step + 1 == self.budget:
             return reading.point
         _, value, gradient = self.rest
-        self.correction = self.total / self.taken - gradient
+        earlier = 0 if self.correction is None else self.pooled * self.correction
+        self.pooled += self.taken
+        self.correction = (earlier + self.total - self.taken * gradient) / self.pooled
         self.search_began = self.step
         self.search.restart()
-        self.search.tolerance = self.tolerance / 2.5
+        self.search.tolerance = self.tolerance / 5
         return self._search(replace(reading, value=value, gradient=gradient), layout)
 
     def _search(
@@ -101,7 +100,7 @@ class Refinement:
         if self.search.done:
             wanted = 0 if self.exact else self._next_round(reading, layout)
             self.finished = wanted == 0 and self.budget is None
-            self.taken_before, self.rounds, self.settled = self.taken or 1, self.rounds + 1, True
+            self.rounds += 1
             self.wanted, self.taken, self.total = wanted, 0, None
             self.rest = reading.point, reading.value, reading.gradient
         return point
@@ -109,19 +108,14 @@ class Refinement:
     def _next_round(self, reading: Reading, layout: Layout) -> int:
         if self.budget is not None:
             reserve = max(12, 3 * (self.step - self.search_began) // 2 if self.rounds else 0)
-            left, wanted = self.budget - self.step - 1 - reserve, max(_FIRST_ROUND, 4 * self.taken)
-            wanted = wanted if left >= 3 * wanted + reserve else left
-            return wanted if wanted > self.taken else 0
-        if self.rest is None:
-            return _FIRST_ROUND
-        error = self._relative_move(reading, layout) * math.sqrt(
-            self.taken_before / (self.taken_before + self.taken)
-        )
-        if error <= self.tolerance or self.rounds >= _MOST_ROUNDS or self.taken >= _MOST_SAMPLES:
-            return 0
-        return min(
-            max(math.ceil(1.5 * self.taken * (error / self.tolerance) ** 2), 3 * self.taken), _MOST_SAMPLES
-        )
+            left, wanted = self.budget - self.step - 1 - reserve, max(_FIRST_ROUND, 4 * self.pooled)
+            wanted = wanted if left >= 2 * wanted + reserve else left
+            return wanted if wanted > self.pooled // 4 else 0
+        if self.rounds != 1:
+            return 0 if self.rounds else _FIRST_ROUND
+        # The first correction has just shown how far off one sample's answer is.
+        needed = min((self._relative_move(reading, layout) / self.tolerance) ** 2, _MOST_SAMPLES)
+        return math.ceil(needed) - self.pooled if needed > 2 * self.pooled else 0
 
     def _relative_move(self, reading: Reading, layout: Layout) -> float:
         assert self.rest is not None

@@ -60,6 +60,10 @@ class Search:
     abandoned: int = 0
     done: bool = False
 
+    @property
+    def gave_up(self) -> bool:
+        return self.abandoned > _MOST_ABANDONED
+
     def restart(self) -> None:
         """The Lagrangian has shifted a little. What is known of its curvature still holds."""
         self.anchor, self.start, self.done, self.quiet_moves = None, None, False, 0
@@ -146,7 +150,7 @@ class Search:
         self.inner.scale = self.anchor_scale
         self.inner.restart()
         self.abandoned += 1
-        if self.abandoned > _MOST_ABANDONED:
+        if self.gave_up:
             self.done = True
             return self.anchor[0]
         return self._propose(layout)[0]

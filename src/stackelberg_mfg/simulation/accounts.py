@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stackelberg_mfg.simulation.hamiltonian import per_agent
 from stackelberg_mfg.simulation.paths import Walk
-from stackelberg_mfg.simulation.payment import binding_shift, money_and_utility
+from stackelberg_mfg.simulation.payment import binding_shift, is_invertible, money_and_utility
 
 
 class Accounts:
@@ -84,7 +84,14 @@ class Accounts:
             if walk.played is None
             else self._running_cost(walk.played).sum(0) * self.dt + self.terminal
         )
-        return cost - self.utility - (walk.gradients * walk.own_noise).sum(0).sum(-1)
+        z_dw = self.z_dw if walk.pushes is None else self.z_dw - walk.gradients * walk.pushes
+        return cost - self.utility - z_dw.sum(0).sum(-1)
+
+    def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
+        """The further lump sum that is worth `shortfall` to the agents on average, and what it costs."""
+        output = self.utility if is_invertible(self.game) else self.payment
+        shift = binding_shift(self.game, output, self.utility.mean() + shortfall, torch.mean)
+        return shift, (money_and_utility(self.game, output + shift)[0] - self.payment).mean()
 
     def _running_cost(self, controls: Tensor) -> Tensor:
         return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)

@@ -18,7 +18,8 @@ from stackelberg_mfg.simulation.probe import Probe
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
 
-_COMFORTABLE_BYTES = 400e6
+# For a hundred dates. Beyond this a step leaves the cache, and more steps serve better than more agents.
+_COMFORTABLE_BYTES = 160e6
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def default_size(game: "BaseGame", settings: Settings, load: EquationLoad) -> Si
     size = Size(128, 32) if getattr(game, "rho", 0) > 0 else Size(2048)
     if settings.solver == "penalty":
         size = Size(min(size.agents, 512), min(size.populations, 8))
-    least = 64 if size.populations > 1 else 256
+    least = 64 if size.populations > 1 else 256 if load.per_pair else 512
     while (
         size.agents > least
         and step_bytes(game, settings, size, load) > _COMFORTABLE_BYTES * game.T / game.dt / 100

@@ -32,6 +32,11 @@ def calibrate(strategy: Strategy, design: Design, size: Size, seed: int) -> Stra
             strategy.hedge.encoder = copy.deepcopy(strategy.response.encoder)
         accounts = Accounts(Walk(engine, strategy, noise, keep_features=("hedge",)))
         strategy.shift = accounts.shift.detach()
+        if engine.game.payment:
+            # With Σ z·ΔW taken out, the sample's own noise barely enters the lump sum.
+            strategy.shift = (
+                strategy.shift + accounts.top_up(accounts.hedged_cost().mean() - engine.game.kappa)[0]
+            )
         accounts.walk.reframe(pin=True)
         if unhedged:
             _fit_hedge(accounts)

@@ -31,7 +31,7 @@ class LagrangianSolver(Solver):
         self.lagrangian = Lagrangian(strategy)
         exact = engine().exact
         # The first search need not be more exact than its one sample. Without sampling, precision is cheap.
-        search = Search(settings.tolerance / 25 if exact else 0.01, nested=settings.solver == "nested")
+        search = Search(settings.tolerance / 50 if exact else 0.01, nested=settings.solver == "nested")
         self.refinement = Refinement(search, settings.tolerance, exact, settings.steps)
         self._fixed_sample: tuple[Engine, Noise] | None = None
         if not exact:
@@ -51,7 +51,7 @@ class LagrangianSolver(Solver):
 
     @property
     def cut_short(self) -> bool:
-        return not self.refinement.settled
+        return self.refinement.rounds == 0 or self.refinement.search.gave_up
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
         rollout = self.lagrangian(self.engine(), self._noise())
