@@ -50,8 +50,8 @@ class Solution:
             self._score = score(engine, self._strategy, self._size, self.settings.seed)
         if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
             raise DivergenceError(
-                f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach states "
-                "where the equations blow up. Try a smaller dt, a larger N, or bounds on the control."
+                f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach "
+                "states where the equations blow up. Try a smaller dt, a larger N, or bounds on the control."
             )
         self._exact = exact_optimum(prepared, self._strategy)
 

@@ -50,7 +50,7 @@ def fit(prepared: BaseGame, callbacks: Sequence[Callback] = (), logger: Any = Fa
     if prepared.solver.finished:
         return
     settings = prepared.solver.settings
-    with _quiet_lightning(), reusing_memory(), torch.enable_grad():  # type: ignore[no-untyped-call]
+    with _quiet_lightning(), reusing_memory(), torch.enable_grad():
         trainer = Trainer(
             accelerator=settings.accelerator,
             devices=1,

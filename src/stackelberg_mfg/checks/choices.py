@@ -41,8 +41,8 @@ def check_minimiser(probe: Probe) -> None:
         worst = torch.unravel_index(excess.argmax(), excess.shape)
         raise InputError(
             f"{name}.minimiser does not minimise drift·p + running_cost. At x = {_show(probe.x[worst])} and "
-            f"p = {_show(probe.p[worst])} it gives {_show(best[worst])}, but {_show(rival[worst])} costs less. "
-            "p is the gradient of the value (σ⁻ᵀz). Leave the method out to have it found numerically."
+            f"p = {_show(probe.p[worst])} it gives {_show(best[worst])}, but {_show(rival[worst])} costs "
+            "less. p is the gradient of the value (σ⁻ᵀz). Leave the method out to have it found numerically."
         )
 
 
@@ -51,8 +51,8 @@ def _check_curvature(probe: Probe) -> None:
     ends = (probe.hamiltonian(probe.alpha) + probe.hamiltonian(other)) / 2
     if (ends - probe.hamiltonian((probe.alpha + other) / 2)).abs().max() <= 3e-7 * ends.abs().max():
         raise InputError(
-            f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best control "
-            "jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
+            f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best "
+            "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
         )
 
 
@@ -114,7 +114,7 @@ def _extremes(bounds: Bounds | None, length: int, like: Tensor) -> list[Tensor]:
 
 
 def controls_are_coupled(probe: Probe) -> bool:
-    other = Probe.draw(probe.engine, *probe.x.shape[:3], seed=1).alpha
+    other = Probe.draw(probe.engine, probe.x.shape[0], probe.x.shape[1], probe.x.shape[2], seed=1).alpha
     one, two = probe.best_control(), replace(probe, their_controls=other).best_control()
     return not torch.allclose(one, two, rtol=1e-4, atol=1e-4 * float(one.abs().mean()))
 

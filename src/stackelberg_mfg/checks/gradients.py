@@ -31,8 +31,8 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
             if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument):
                 raise InputError(
                     f"{label(game, name)} changes with {words} in a way that its gradient does not show, so "
-                    "training would ignore that. The cause is an indicator, such as (x < D), or a detour through "
-                    "numpy, .item() or .detach(). For the share of agents under a threshold, use "
+                    "training would ignore that. The cause is an indicator, such as (x < D), or a detour "
+                    "through numpy, .item() or .detach(). For the share of agents under a threshold, use "
                     "mu.share_below(level, weights); in an agent's own equations, use torch.sigmoid."
                 )
 
@@ -52,9 +52,9 @@ def _loses_gradient(probe: Probe, name: str, argument: str) -> bool:
 
 
 def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each interval: the change, what slopes explain of it, the error that a kink allows, and the size."""
+    """For each interval: the change, what slopes explain of it, what a kink could add, and the size."""
     along = along.clone().requires_grad_()
-    with torch.enable_grad():  # type: ignore[no-untyped-call]
+    with torch.enable_grad():
         moved = _moved(probe, argument, along)
         result = guarded(label(probe.engine.game, name), lambda: moved.call(name), "Write it in torch alone.")
         result = result.expand(-1, _POINTS, *result.shape[2:]).transpose(0, 1).flatten(1)

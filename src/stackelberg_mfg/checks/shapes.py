@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.chain import ChainEngine
 from stackelberg_mfg.simulation.hamiltonian import per_agent
 from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
 
@@ -69,9 +70,9 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
     """The equation's result, broadcast to its full shape."""
     game, x = probe.engine.game, probe.x
     where = label(game, name)
-    if name == "drift" and probe.engine.exact:
+    if name == "drift" and isinstance(probe.engine, ChainEngine):
         arguments = probe.t, x, probe.alpha, probe.population(), probe.lam
-        rates = guarded(where, partial(game.rates, *arguments))  # type: ignore[arg-type]
+        rates = guarded(where, partial(probe.engine.game.rates, *arguments))
         if not isinstance(rates, dict):
             raise InputError(f"{where} must return a dictionary {{(origin, destination): rate}}.")
         for jump, rate in rates.items():
@@ -89,13 +90,14 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
         shape = (*x.shape[:-2], 1 if name == "statistics" else x.shape[-2], last)
         if not _broadcasts(result, shape) or result.shape[-1] != last:
             raise InputError(
-                f"{where} must return shape {shape} for x of {tuple(x.shape)}, got {tuple(result.shape)}. {_AXES}"
+                f"{where} must return shape {shape} for x of {tuple(x.shape)}, "
+                f"got {tuple(result.shape)}. {_AXES}"
             )
         result = result.expand(shape)
     if not result.isfinite().all():
         raise InputError(
-            f"{where} is not finite near the initial state. Look for a division by zero, or a log or a root of a "
-            "negative number, and set control_bounds or policy_bounds if the equation needs them."
+            f"{where} is not finite near the initial state. Look for a division by zero, or a log or a "
+            "root of a negative number, and set control_bounds or policy_bounds if the equation needs them."
         )
     return result
 
@@ -103,8 +105,9 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
 def _one_number_an_agent(where: str, result: Tensor, x: Tensor) -> Tensor:
     if not (_broadcasts(result, x.shape[:-1]) or _broadcasts(result, (*x.shape[:-1], 1))):
         raise InputError(
-            f"{where} must return one number an agent, shape {tuple(x.shape[:-1])} for x of {tuple(x.shape)}, "
-            f"got {tuple(result.shape)}. Do not mix terms that have the last axis with terms that lost it. {_AXES}"
+            f"{where} must return one number an agent, shape {tuple(x.shape[:-1])} for x of "
+            f"{tuple(x.shape)}, got {tuple(result.shape)}. Do not mix terms that have the last axis with "
+            f"terms that lost it. {_AXES}"
         )
     return per_agent(result, x)
 

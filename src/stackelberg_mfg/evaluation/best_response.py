@@ -40,7 +40,8 @@ def exploitability(design: Design, strategy: Strategy, size: Size, seed: int, st
 
     # Fresh noise, shared with her twin who does not deviate. Half and full deviations give a parabola, whose
     # best point sheds what she learned of the training sample's noise.
-    batch, gains = batch_of(size), []
+    batch = batch_of(size)
+    gains: list[Tensor] = []
     while sum(gain.shape[1] for gain in gains) < _REPLICATES:
         noise = engine.draw(batch, seed_of(seed, "best_response", 1 + len(gains)))
         with torch.no_grad():
@@ -94,7 +95,7 @@ def _train(
     deviation.encoder.reframe(variance, centre)
     metric, best = None, (0.0, torch.zeros_like(unbounded))
     for _ in range(_MOST_READINGS):
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             gains, run, walk = _gains(engine, strategy, deviation, noise, (1.0,))
             (gradient,) = torch.autograd.grad(-gains.mean(), weight)
         if metric is None:
@@ -122,7 +123,7 @@ def _exact_gain(engine: ChainEngine, strategy: Strategy) -> float:
     """Backward induction on how much less than her present cost-to-go the agent can pay."""
     flow, x = engine.flow(strategy, engine.draw(Size(1), 0)), engine.x
     if strategy.explicit:
-        # Such a payment refunds the recommended cost and charges Z for each jump: its table is her cost-to-go.
+        # Such a payment refunds the recommended cost and charges Z a jump: its table is her cost-to-go.
         present = strategy.response.table()
     else:
         present = engine.cost_to_go(flow, flow.costs(engine.dt) - engine.payments(strategy))[:, 0]

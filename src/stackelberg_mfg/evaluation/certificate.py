@@ -54,13 +54,14 @@ def certify(
     if not relative <= _EXPLOITABILITY_TOLERANCE:
         advice = "solver=lagrangian, or a larger nu and more steps" if paper else f"{longer}, width or knots"
         failures.append(
-            f"The agents are not in equilibrium: one gains {gain.value:.2g} by deviating, which is {relative:.2g} "
-            f"of what her control is worth (limit {_EXPLOITABILITY_TOLERANCE:g}). Try {advice}."
+            f"The agents are not in equilibrium: one gains {gain.value:.2g} by deviating, which is "
+            f"{relative:.2g} of what her control is worth (limit {_EXPLOITABILITY_TOLERANCE:g}). "
+            f"Try {advice}."
         )
     if distance is not None and math.isnan(distance.value):
         failures.append(
-            "The principal's optimality could not be checked, as the equilibrium near this answer could not be "
-            f"solved. It may not be unique. Try {longer}, a smaller dt or precision=64."
+            "The principal's optimality could not be checked, as the equilibrium near this answer "
+            f"could not be solved. It may not be unique. Try {longer}, a smaller dt or precision=64."
         )
     elif distance is not None and distance.value > stationarity.TOLERANCE + distance.stderr:
         advice = (
@@ -73,18 +74,20 @@ def certify(
     if shortfall and not shortfall.value <= 4 * shortfall.stderr + _PARTICIPATION_TOLERANCE * score.stakes:
         advice = "solver=lagrangian, as the penalty underpays by 1/(2 nu)" if paper else "a larger N"
         failures.append(
-            f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}. The reported "
-            f"cost includes the top-up that they need. Try {advice}."
+            f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}. The "
+            f"reported cost includes the top-up that they need. Try {advice}."
         )
     if cut_short and not failures:
         failures.append(
             "Training stopped before the solver had settled. Try more steps, or leave steps unset."
         )
     return Certificate(
-        gain.value,
-        gain.stderr,
-        relative,
-        *(distance or (None, None)),
-        *(shortfall or (None, None)),
-        tuple(failures),
+        exploitability=gain.value,
+        exploitability_stderr=gain.stderr,
+        relative_exploitability=relative,
+        stationarity=distance.value if distance else None,
+        stationarity_stderr=distance.stderr if distance else None,
+        participation_shortfall=shortfall.value if shortfall else None,
+        participation_shortfall_stderr=shortfall.stderr if shortfall else None,
+        failures=tuple(failures),
     )

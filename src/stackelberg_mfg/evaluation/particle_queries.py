@@ -87,9 +87,7 @@ class ParticleQueries(Queries):
         if states.ndim < 3 and not (strategy.explicit or strategy.reads_path):
             states = self._states(paths).expand(dates + 1, -1, -1)
         if states.ndim != 3 or (len(states), states.shape[2]) != (dates + 1, m):
-            raise InputError(
-                f"This payment reads whole paths, shaped ({dates + 1}, agents, {m}); got {tuple(states.shape)}."
-            )
+            raise InputError(f"This payment reads whole paths, shaped ({dates + 1}, agents, {m}).")
         twins = torch.zeros(states.shape[1], dtype=torch.long)
         return self._steer(self._calm_noise, dict(enumerate(states[:, None])), twins).payment[
             0, self.size.agents :

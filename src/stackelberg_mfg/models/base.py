@@ -41,6 +41,7 @@ class BaseGame(LightningModule):
     control_bounds: Any = None
 
     solver: "Solver"
+    _engine: Engine | None
     _coupled_controls = False
 
     def __init__(self, **parameters: Any) -> None:
@@ -168,10 +169,10 @@ class BaseGame(LightningModule):
         for name, value in self._values.items():
             setattr(self, name, like.new_tensor(value) if isinstance(value, list) else value)
         self._like = like
-        self._engine: Engine | None = None
+        self._engine = None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rebuilt rather than converted, so that double precision does not inherit single's rounding.
         self._place_parameters(fn(self._like))
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        super()._apply(fn, recurse)
         return self

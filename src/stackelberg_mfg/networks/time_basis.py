@@ -1,4 +1,4 @@
-"""How a network's last layer varies in time: matrices with a row for each date and a column for each weight."""
+"""How a network's last layer varies in time: matrices with a row a date and a column a weight."""
 
 import torch
 from torch import Tensor
@@ -34,5 +34,5 @@ def constant(dates: int) -> Tensor:
 
 def with_own_end(basis: Tensor) -> Tensor:
     """One more date, with a weight of its own."""
-    joined: Tensor = torch.block_diag(basis, basis.new_ones(1, 1))  # type: ignore[no-untyped-call]
+    joined: Tensor = torch.block_diag(basis, basis.new_ones(1, 1))
     return joined

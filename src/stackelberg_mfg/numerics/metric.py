@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Metric:
-    """A vector is a run of parts. A part is shaped (blocks, size, outputs), and its Gram (blocks, size, size)."""
+    """A vector is a run of parts, each shaped (blocks, size, outputs) with a Gram (blocks, size, size)."""
 
     def __init__(self, grams: Sequence[Tensor], lengths: Sequence[int]) -> None:
         self.grams, self.lengths = list(grams), list(lengths)

@@ -51,8 +51,11 @@ class Refinement:
     def advance(
         self, reading: Reading, layout: Layout, reframe: Callable[[], bool] = lambda: False
     ) -> Tensor:
-        """The next point to read. In the first search, `reframe` is called wherever a point is accepted. It may
-        change what the weights mean a little, and says whether it did."""
+        """The next point to read.
+
+        In the first search, `reframe` is called wherever a point is accepted. It may change what the weights
+        mean a little, and says whether it did.
+        """
         measuring = self.sample != 0
         point = self._measure(reading, layout) if measuring else self._search(reading, layout, reframe)
         self.step += 1

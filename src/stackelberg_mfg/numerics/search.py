@@ -42,7 +42,7 @@ class Search:
     # The last accepted (point, value, gradient), and the last trial's move away from it.
     anchor: tuple[Tensor, float, Tensor] | None = None
     last_move: Tensor | None = None
-    # The leader's metric at the anchor, as a trial may have thrown the agents anywhere; and the trial's length.
+    # The leader's metric at the anchor, as a trial may throw the agents anywhere; and the trial's length.
     grams: list[Tensor] = field(default_factory=list)
     lengths: list[int] = field(default_factory=list)
     reach: float = 0.0

@@ -201,7 +201,7 @@ class ChainEngine(Engine):
 
     def _incentive_moments(self, strategy: Strategy, flow: Flow) -> Tensor:
         """Measure a change of the values by the change of controls that it causes, however weak that is."""
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             z = jumps(strategy.response.table()[1:]).detach().requires_grad_()
             shares, controls = flow.shares[:-1].detach(), flow.controls.detach()
             mu = self.population(shares, controls)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Rollout:
-    """One simulation. Paths are shaped (dates, populations, agents, components), and totals (populations,)."""
+    """One simulation. Paths are shaped (dates, populations, agents, components); totals (populations,)."""
 
     states: Tensor
     controls: Tensor

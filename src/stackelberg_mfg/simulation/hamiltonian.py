@@ -107,7 +107,7 @@ class Hamiltonian:
             alpha = self.best(t, x, p, mu._with_controls(others), lam, alpha)
         raise InputError(
             "The best control depends so strongly on the others' controls that they reach no fixed point "
-            f"at t = {t.flatten()[0]:g}. Solve for it in `minimiser`, from `mu.states`, or weaken the coupling."
+            f"at t = {t.flatten()[0]:g}. Solve for it in `minimiser`, or weaken the coupling."
         )
 
 
@@ -119,7 +119,7 @@ def _newton(objective: Callable[[Tensor], Tensor], alpha: Tensor, bounds: Bounds
     hook = 0 * p[..., :1] if differentiable and p.requires_grad else alpha.new_zeros(1).requires_grad_()
     best, best_value = alpha, torch.full_like(alpha[..., :1], torch.inf)
     for _ in range(_MAX_ITERATIONS):
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             trial = alpha + hook
             value = objective(trial)
             gradient = _derivative(value, trial, graph=True)

@@ -56,9 +56,9 @@ class Lagrangian(nn.Module):
     def measure(self, engine: Engine, noise: Noise) -> Reading:
         """Simulate and differentiate in one go."""
         self.zero_grad()
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             rollout = self(engine, noise)
-            (rollout.principal_cost.mean() + rollout.multiplier_term).backward()  # type: ignore[no-untyped-call]
+            (rollout.principal_cost.mean() + rollout.multiplier_term).backward()
         return self.read(rollout)
 
     @torch.no_grad()
@@ -80,7 +80,7 @@ class Lagrangian(nn.Module):
 
     def weights(self) -> list[Tensor]:
         inner = [] if self.multiplier is None else [self.strategy.response.weight, self.multiplier]
-        return [self._network(name).weight for name in self.leaders] + inner
+        return [*(self._network(name).weight for name in self.leaders), *inner]
 
     def point(self) -> Tensor:
         return _flatten(self.weights())
@@ -134,7 +134,7 @@ class Lagrangian(nn.Module):
             leaders = _PAYMENT_CHARGE if name == "payment" else _PRINCIPALS_CHARGE
             charge = leaders if name in self.leaders else _AGENTS_CHARGE
             form = self._network(name).hidden_charge(*charge)
-            self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form  # type: ignore[no-untyped-call]
+            self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form
         return self._charges[name]
 
     def _charged(self, name: str) -> Tensor:

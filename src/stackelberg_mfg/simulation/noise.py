@@ -75,7 +75,7 @@ def _whiten(normals: Tensor) -> Tensor:
 
 @lru_cache(maxsize=8)
 def _sobol_digits(dimension: int, points: int) -> Tensor:
-    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)  # type: ignore[no-untyped-call]
+    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0)
     digits = (engine.draw(points, dtype=torch.float64) * 2**_SOBOL_BITS).round().long()
     return digits.clamp_max(2**_SOBOL_BITS - 1).T.contiguous()
 

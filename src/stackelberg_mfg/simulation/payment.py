@@ -28,7 +28,7 @@ def binding_shift(game: "BaseGame", output: Tensor, owed: Tensor, mean: Callable
         return owed - mean(output)
     fixed, shift = output.detach(), output.new_zeros(())
     for _ in range(40):
-        with torch.enable_grad():  # type: ignore[no-untyped-call]
+        with torch.enable_grad():
             paid = (fixed + shift).requires_grad_()
             utility = game.utility(paid)
             slope = mean(torch.autograd.grad(utility.sum(), paid)[0])

@@ -25,7 +25,7 @@ SIGNATURES = {
 
 @dataclass(frozen=True)
 class Probe:
-    """Tensors are shaped (dates, populations, agents, components). `others` and `their_controls` make up μ."""
+    """Shapes are (dates, populations, agents, components). `others` and `their_controls` make up μ."""
 
     engine: Engine
     t: Tensor

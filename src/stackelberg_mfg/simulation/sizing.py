@@ -46,7 +46,7 @@ def _saved_numbers(game: "BaseGame", agents: int) -> int:
         return tensor
 
     probe = Probe.draw(game.engine(), 1, 1, agents).with_gradients()
-    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):  # type: ignore[no-untyped-call]
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         for name in ("drift", "running_cost", "principal_running_cost"):
             probe.call(name)
     return sum(tensor.untyped_storage().nbytes() // tensor.element_size() for tensor in storages.values())
