@@ -64,4 +64,4 @@ def _as_yaml(job: Job) -> str:
     keys = {"_target_": job.target, **job.parameters, **asdict(job.settings)}
     keys |= {key: getattr(job, key) for key in MACHINE_KEYS}
     keys |= {"logger": "csv"} if job.wandb is None else {"logger": "wandb", "wandb": job.wandb}
-    return yaml.safe_dump(keys, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return yaml.safe_dump(keys, sort_keys=False, allow_unicode=True)
