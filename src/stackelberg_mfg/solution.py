@@ -67,7 +67,10 @@ class Solution:
         prepared = prepare(
             storage.restore_game(checkpoint, game, trust), checkpoint.settings, checkpoint.rule
         )
-        prepared.solver.load_state_dict(checkpoint.solver_state)
+        try:
+            prepared.solver.load_state_dict(checkpoint.solver_state)
+        except (KeyError, RuntimeError, TypeError) as error:
+            raise InputError(f"The checkpoint in {folder} does not fit this game: {error}") from error
         return cls(prepared)
 
     def save(self, folder: str | PathLike[str]) -> None:

@@ -174,5 +174,5 @@ class BaseGame(LightningModule):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Rebuilt rather than converted, so that double precision does not inherit single's rounding.
         self._place_parameters(fn(self._like))
-        super()._apply(fn, recurse)
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
         return self

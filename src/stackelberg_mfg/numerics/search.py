@@ -164,6 +164,8 @@ class Search:
         before, after = (float(layout.leader(g) @ move) for g in (gradient, reading.gradient))
         metric = self._metric()
         length = metric.norm(move)
+        if length**2 == 0:
+            return True
         rise = reading.value - value
         vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(reading.value))
         if after < 30 * abs(before) or not self.curvature.moves:

@@ -20,8 +20,6 @@ from stackelberg_mfg.simulation.strategy import Strategy
 if TYPE_CHECKING:
     from stackelberg_mfg.models.game import Game
 
-# Twins add little noise to the gradient, so a large population needs no more than this many.
-MOST_TWINS = 8192
 # How far twins are pushed in all, as a share of the state's spread: small, yet far above rounding.
 _PUSH = 0.02
 
@@ -98,7 +96,8 @@ class ParticleEngine(Engine):
         # With Λ = Σ ψ·ΔW, integration by parts turns E[ΛR] into the derivative of E[R] as the noise is
         # pushed along ψ. Twins of the members take that push, which has far less variance than Λ·R.
         populations, members, _ = noise.initial.shape
-        twins = min(members, max(MOST_TWINS // populations, 2) // shards.world_size())
+        ranks = shards.world_size()
+        twins = twin_count(Size(members * ranks, populations), self.game.state_dim) // ranks
         epsilon = _PUSH * self.unit.mean().item() / (multiplier.size * self.game.T)
         outsiders = Outsiders(torch.arange(twins), _push_along(multiplier.weight * (epsilon * self.dt)))
         accounts = Accounts(Walk(self, strategy, noise, outsiders))
@@ -135,6 +134,12 @@ class ParticleEngine(Engine):
             shift=accounts.shift,
             accounts=accounts,
         )
+
+
+def twin_count(size: Size, m: int) -> int:
+    """Twins add little noise to the gradient, so a large population needs them for only some members."""
+    plenty = size.agents * size.populations * m >= 2048
+    return min(size.agents // 2 if plenty else size.agents, max(8192 // size.populations, 64))
 
 
 def _push_along(weight: Tensor) -> Callable[[Walk, Moment], tuple[Tensor, None]]:

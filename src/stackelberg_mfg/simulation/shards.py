@@ -51,7 +51,7 @@ def average(tensor: Tensor) -> Tensor:
     """The average over the ranks."""
     if world_size() == 1:
         return tensor
-    total: Tensor = _Sum.apply(tensor)
+    total: Tensor = _Sum.apply(tensor)  # type: ignore[no-untyped-call]
     return total / world_size()
 
 

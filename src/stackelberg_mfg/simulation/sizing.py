@@ -1,7 +1,7 @@
 """How much memory a training step needs, and how many agents a game gets by default."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,14 +12,14 @@ from torch import Tensor
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.simulation.noise import Size
-from stackelberg_mfg.simulation.particles import MOST_TWINS
+from stackelberg_mfg.simulation.particles import twin_count
 from stackelberg_mfg.simulation.probe import Probe
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
 
 # For a hundred dates. Beyond this a step leaves the cache, and more steps serve better than more agents.
-_COMFORTABLE_BYTES = 160e6
+_COMFORTABLE_BYTES = 120e6
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def step_bytes(game: "BaseGame", settings: Settings, size: Size, load: EquationL
     width = float(settings.width or default_width(game, settings))
     agents = float(size.agents) * size.populations
     if settings.solver in ("lagrangian", "nested"):
-        agents += min(agents, MOST_TWINS)
+        agents += twin_count(size, game.state_dim) * size.populations
     networks = 1 + (settings.policy != "t") + (settings.network == "lstm" and game.payment)
     features = 1 + 2 * m + width
     deep = settings.solver == "penalty"
@@ -92,10 +92,14 @@ def default_size(game: "BaseGame", settings: Settings, load: EquationLoad) -> Si
     size = Size(128, 32) if getattr(game, "rho", 0) > 0 else Size(2048)
     if settings.solver == "penalty":
         size = Size(min(size.agents, 512), min(size.populations, 8))
+    # Richer networks need no fewer agents, so they do not count. An LSTM is slow enough to get half.
+    plain = replace(settings, network="feedforward", policy="t", width=None, precision=32)
+    if settings.network == "lstm":
+        size = Size(size.agents // 2, size.populations)
     least = 64 if size.populations > 1 else 256 if load.per_pair else 512
     while (
         size.agents > least
-        and step_bytes(game, settings, size, load) > _COMFORTABLE_BYTES * game.T / game.dt / 100
+        and step_bytes(game, plain, size, load) > _COMFORTABLE_BYTES * game.T / game.dt / 100
     ):
         size = Size(size.agents // 2, size.populations)
     return size

@@ -65,7 +65,7 @@ class Strategy(nn.Module):
         if self.policy.encoder is None:
             # A table's weights are kept within the bounds, so this clamp only removes rounding.
             return table + (table.clamp(*bounds) - table).detach()
-        clamped: Tensor = _InwardClamp.apply(table, *bounds)
+        clamped: Tensor = _InwardClamp.apply(table, *bounds)  # type: ignore[no-untyped-call]
         return clamped
 
 
