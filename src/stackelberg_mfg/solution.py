@@ -189,4 +189,4 @@ class Solution:
         one_state = rows.shape[1] == 1 and (
             x is None or np.ndim(x) < (2 if self.game.state_dim > 1 and not self.game.engine().exact else 1)
         )
-        return rows.reshape(*times.shape, *rows.shape[2 if one_state else 1 :])
+        return rows.reshape(times.shape + rows.shape[2 if one_state else 1 :])

@@ -67,6 +67,8 @@ def certify(
         advice = (
             "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, or more knots"
         )
+        if "x" in settings.policy:
+            advice += ". If ever steeper policies keep paying, there is no best one: raise their cost"
         failures.append(
             f"The principal is not at an optimum: her cost keeps falling until her choice has moved by "
             f"{distance.value:.1%} (limit {stationarity.TOLERANCE:.0%}). Try {advice}."

@@ -18,6 +18,7 @@ _PATIENCE = 6
 _MOST_ITERATIONS = 60
 # Relative changes below this are rounding.
 _ROUNDING = 3e-5
+_MOST_NOISE = 0.02
 
 
 @dataclass
@@ -31,6 +32,8 @@ class InnerIteration:
     iterations: int = 0
     since_best: int = 0
     stalled: bool = False
+    # Residuals that the iteration has failed to get under. Kinks, as from bounds, make them a little ragged.
+    noise: Tensor = field(default_factory=lambda: torch.zeros(2, dtype=torch.float64))
 
     def restart(self) -> None:
         """The equations have changed."""
@@ -94,6 +97,8 @@ class InnerIteration:
             self.anderson.keep_last(
                 min(self.iterations - 2, 2) if self.since_best > 2 else self.iterations - 2
             )
+        if self.since_best >= _PATIENCE // 2 and relative.max() < _MOST_NOISE:
+            self.noise = self.noise.maximum(1.5 * relative * self.scale).minimum(_MOST_NOISE * self.scale)
         if self.since_best < _PATIENCE:
             return x, residual
         self.anderson.forget()

@@ -1,6 +1,7 @@
 """Inner products on weights, from Gram matrices: a step is as long as the change in the function."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,7 +12,14 @@ class Metric:
 
     def __init__(self, grams: Sequence[Tensor], lengths: Sequence[int]) -> None:
         self.grams, self.lengths = list(grams), list(lengths)
-        self._roots = [torch.linalg.cholesky_ex(gram).L for gram in grams]
+
+    @cached_property
+    def _factors(self) -> list[tuple[Tensor, Tensor]]:
+        return [torch.linalg.cholesky_ex(gram) for gram in self.grams]
+
+    @property
+    def definite(self) -> bool:
+        return not any(failure.any() for _, failure in self._factors)
 
     def apply(self, vectors: Tensor) -> Tensor:
         """G·v, for one vector or for rows of vectors."""
@@ -20,12 +28,14 @@ class Metric:
     def solve(self, vector: Tensor, free: Tensor | None = None) -> Tensor:
         """G⁻¹·v. With a mask, on the free entries alone, and zero on the others."""
         if free is None or free.all():
-            return self._by_part(vector, lambda index, part: torch.cholesky_solve(part, self._roots[index]))
+            return self._by_part(
+                vector, lambda index, part: torch.cholesky_solve(part, self._factors[index][0])
+            )
         masks = free.split(self.lengths)
 
         def restricted(index: int, part: Tensor) -> Tensor:
             if masks[index].all():
-                return torch.cholesky_solve(part, self._roots[index])
+                return torch.cholesky_solve(part, self._factors[index][0])
             mask = masks[index].view_as(part).mT.to(part)
             grams = self.grams[index][:, None] * mask[..., None] * mask[..., None, :] + torch.diag_embed(
                 1 - mask

@@ -18,6 +18,7 @@ from stackelberg_mfg.numerics.saddle import Layout, Reading
 _INNER_ACCURACY = 0.15
 _MOST_RETREATS = 12
 _MOST_ABANDONED = 12
+_STAGNATION = 15
 _BLUR = 20
 # Beyond this relative error of the follower, the multiplier's equation says nothing of use.
 _FOLLOWER_FIRST = 0.2
@@ -56,6 +57,7 @@ class Search:
     anchor_scale: Tensor = field(default_factory=lambda: torch.zeros(2))
     moves: int = 0
     quiet_moves: int = 0
+    values: list[float] = field(default_factory=list)
     retreats: int = 0
     abandoned: int = 0
     done: bool = False
@@ -67,6 +69,7 @@ class Search:
     def restart(self) -> None:
         """The Lagrangian has shifted a little. What is known of its curvature still holds."""
         self.anchor, self.start, self.done, self.quiet_moves = None, None, False, 0
+        self.values = []
         if self.size is not None:
             self.radius = max(self.radius, 0.05 * float(self.size.norm()))
         self.inner.restart()
@@ -87,7 +90,7 @@ class Search:
             )
             point = torch.cat([layout.leader(point), inner])
             self.error = float((error / self.inner.scale).max())
-            if not (error <= self._allowed_error(reading, layout)).all():
+            if not (error <= self._allowed_error(reading, layout).maximum(self.inner.noise)).all():
                 if self.anchor is not None and self.inner.stalled:
                     return self._abandon(layout)
                 if not self.inner.exhausted:
@@ -126,18 +129,24 @@ class Search:
         accepted = self.anchor is None or self._judge(point, reading, layout)
         if accepted:
             self.anchor, self.anchor_error = (point, reading.value, reading.gradient), self.error
-            self.anchor_scale = self.inner.scale
+            self.anchor_scale, self.values = self.inner.scale, [*self.values[-_STAGNATION:], reading.value]
             self.grams, self.lengths = reading.leader_metric.grams, reading.leader_metric.lengths
             size = reading.leader_metric.norms(layout.leader(point))
             size = size if self.least_size is None else size.maximum(self.least_size)
             self.size = size if self.size is None else size.maximum(0.9 * self.size)
         proposal, distance = self._propose(layout)
         self.quiet_moves = self.quiet_moves + 1 if distance < self.tolerance else 0
-        if self.quiet_moves >= 2 or distance < self.tolerance / 3:
+        if self.quiet_moves >= 2 or distance < self.tolerance / 3 or self._stagnant():
             self.done = True
             return reading.point
         self.moves += 1
         return proposal
+
+    def _stagnant(self) -> bool:
+        """Many moves have together gained no more than rounding: what is left of the cost is flat."""
+        return len(self.values) > _STAGNATION and self.values[0] - self.values[-1] < 3e-6 * abs(
+            self.values[-1]
+        )
 
     def _metric(self) -> Metric:
         return Metric(self.grams, self.lengths)

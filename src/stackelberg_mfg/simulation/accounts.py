@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.simulation import shards
 from stackelberg_mfg.simulation.hamiltonian import per_agent
 from stackelberg_mfg.simulation.paths import Walk
 from stackelberg_mfg.simulation.payment import binding_shift, is_invertible, money_and_utility
@@ -85,7 +86,40 @@ class Accounts:
             else self._running_cost(walk.played).sum(0) * self.dt + self.terminal
         )
         z_dw = self.z_dw if walk.pushes is None else self.z_dw - walk.gradients * walk.pushes
-        return cost - self.utility - z_dw.sum(0).sum(-1)
+        return cost - self.utility - z_dw.sum(0).sum(-1) - self.curvature_term()
+
+    def curvature_term(self, whole: bool = False) -> Tensor:
+        """Σ push·ΓΔW, with Γ the slope of p: what a push adds to an agent's cost that z does not hedge.
+
+        It has mean zero, and without it Euler's floor under R would be most of the twins' noise. `whole`
+        adds ½ push·Γ·push, so that a finite push measures the derivative at no push.
+        """
+        walk = self.walk
+        if walk.pushes is None or walk.strategy.explicit:
+            return torch.zeros_like(self.cost)
+        assert walk.outsiders is not None
+        members, centre = walk.members, self.mu.mean
+        pushes, p = walk.pushes[:, :, members:], walk.gradients[:, :, :members]
+        slope = self._next_slope(self.x[:, :, :members] - centre, p)
+        step = walk.own_noise[:, :, members:] + pushes / 2 if whole else walk.own_noise[:, :, members:]
+        term = (pushes.mT * (slope @ step.mT)).sum((0, 2))
+        if walk.common_noise is not None:
+            # The same for a shock to the whole population, on all of the displacement that no z⁰ hedges.
+            slope = self._next_slope(
+                centre - centre.mean(1, keepdim=True), shards.average(p.mean(2, keepdim=True))
+            )
+            if walk.hedges is None:
+                pushes = walk.states[1:, :, members:] - walk.states[1:, :, walk.outsiders.twins]
+            term = term + (pushes.mT * (slope @ walk.common_noise.mT)).sum((0, 2))
+        return torch.nn.functional.pad(term, (members, 0))
+
+    def _next_slope(self, deviation: Tensor, p: Tensor) -> Tensor:
+        """The regression slope of p on a deviation, one date ahead, which is where a step lands."""
+        spread, overlap = (
+            shards.average((deviation.mT @ other).mean(1) / p.shape[2]) for other in (deviation, p)
+        )
+        slope = torch.linalg.solve_ex(spread + torch.diag(1e-4 * self.walk.engine.unit**2), overlap).result.mT
+        return torch.cat([slope[1:], slope[-1:]])[:, None]
 
     def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
         """The further lump sum that is worth `shortfall` to the agents on average, and what it costs."""

@@ -195,12 +195,15 @@ class ChainEngine(Engine):
         if name == "policy" or (name == "response" and not strategy.explicit):
             moments = torch.eye(rows).to(self.like).expand(dates, -1, -1) / rows
         else:
-            moments = self._incentive_moments(strategy, flow)
+            moments = self._incentive_moments(strategy, flow, 1e-3 if strategy.explicit else 0.5)
         gram: Tensor = network.gram(moments)
         return gram
 
-    def _incentive_moments(self, strategy: Strategy, flow: Flow) -> Tensor:
-        """Measure a change of the values by the change of controls that it causes, however weak that is."""
+    def _incentive_moments(self, strategy: Strategy, flow: Flow, ridge: float) -> Tensor:
+        """Measure a change of the values by the change of controls that it causes, however weak that is.
+
+        A learned payment also moves the values of earlier dates, which this misses, so it needs more `ridge`.
+        """
         with torch.enable_grad():
             z = jumps(strategy.response.table()[1:]).detach().requires_grad_()
             shares, controls = flow.shares[:-1].detach(), flow.controls.detach()
@@ -214,7 +217,7 @@ class ChainEngine(Engine):
                 slope = slope - torch.diag_embed(slope.sum(-1))
                 moments += slope.mT @ (shares * slope)
         moments = torch.cat([moments[:1], moments])[:, 0]
-        return moments + (1e-3 * moments.diagonal(dim1=1, dim2=2).mean() + 1e-12) * self.x
+        return moments + (ridge * moments.diagonal(dim1=1, dim2=2).mean() + 1e-12) * self.x
 
 
 def jumps(values: Tensor) -> Tensor:

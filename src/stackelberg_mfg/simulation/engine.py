@@ -60,6 +60,7 @@ class Multiplier:
 
     weight: Tensor
     size: float
+    # The response's weights as constants, for a control variate.
     hedged_with: Tensor
 
 

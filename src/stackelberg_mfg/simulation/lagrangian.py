@@ -25,6 +25,7 @@ _JITTER = 1e-5
 
 class Lagrangian(nn.Module):
     multiplier_size: Tensor
+    hedged_with: Tensor
 
     def __init__(self, strategy: Strategy) -> None:
         super().__init__()
@@ -37,6 +38,7 @@ class Lagrangian(nn.Module):
             None if strategy.explicit else nn.Parameter(torch.zeros_like(strategy.response.weight))
         )
         self._charges: dict[str, Tensor] = {}
+        self.register_buffer("hedged_with", strategy.response.weight.detach().clone())
         self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
 
     def __call__(self, engine: Engine, noise: Noise) -> Rollout:
@@ -46,7 +48,7 @@ class Lagrangian(nn.Module):
         rollout = engine.rollout(
             self.strategy,
             noise,
-            Multiplier(self.multiplier, float(self.multiplier_size), self.strategy.response.weight.detach()),
+            Multiplier(self.multiplier, float(self.multiplier_size), self.hedged_with),
         )
         if self.strategy.response.encoder is not None:
             charged = self._charged("response").to(self.multiplier)
@@ -91,6 +93,7 @@ class Lagrangian(nn.Module):
         for weight, part in zip(weights, point.split([w.numel() for w in weights]), strict=True):
             weight.copy_(part.view_as(weight))
         if self.multiplier is not None:
+            self.hedged_with.copy_(self.strategy.response.weight)
             size = follower_metric.norm(_flatten([self.multiplier]))
             if size < torch.inf:
                 self.multiplier_size.fill_(size + NEGLIGIBLE)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stackelberg_mfg.models.game import Game
 
 # How far twins are pushed in all, as a share of the state's spread: small, yet far above rounding.
-_PUSH = 0.02
+_PUSH = 0.01
 
 
 class ParticleEngine(Engine):
@@ -101,11 +101,12 @@ class ParticleEngine(Engine):
         epsilon = _PUSH * self.unit.mean().item() / (multiplier.size * self.game.T)
         outsiders = Outsiders(torch.arange(twins), _push_along(multiplier.weight * (epsilon * self.dt)))
         accounts = Accounts(Walk(self, strategy, noise, outsiders))
-        residual = accounts.accrued + accounts.utility
+        residual = accounts.accrued + accounts.utility + accounts.curvature_term(whole=True)
         rollout = self.summarise(accounts)
         change = (residual[:, members:] - residual[:, :twins]).mean()
-        drift = strategy.response.in_time(strategy.response.weight - multiplier.hedged_with)
-        change = shards.average(change - (drift * _hedge_sensitivity(accounts.walk, twins)).sum())
+        # Σ z·ΔW has mean zero whatever z is, so its gradient in z's weights is pure noise: take it out.
+        unhedged = strategy.response.in_time(strategy.response.weight - multiplier.hedged_with)
+        change = shards.average(change - (unhedged * _hedge_sensitivity(accounts.walk, twins)).sum())
         rollout.multiplier_term = change / (epsilon * self.game.T)
         return rollout
 
@@ -138,8 +139,8 @@ class ParticleEngine(Engine):
 
 def twin_count(size: Size, m: int) -> int:
     """Twins add little noise to the gradient, so a large population needs them for only some members."""
-    plenty = size.agents * size.populations * m >= 2048
-    return min(size.agents // 2 if plenty else size.agents, max(8192 // size.populations, 64))
+    wanted = max(size.agents // 2, (1024 if m == 1 else 512) // size.populations)
+    return min(size.agents, wanted, max(8192 // size.populations, 64))
 
 
 def _push_along(weight: Tensor) -> Callable[[Walk, Moment], tuple[Tensor, None]]:
@@ -172,8 +173,10 @@ def _gram(walk: Walk, name: str) -> Tensor:
         gram: Tensor = network.gram(walk.states.new_ones(len(network.basis), 1, 1))
         return gram
     run = walk.runs[name]
+    # The agents' equations are sums over the twins, so their Gram matrix is too.
+    agents = len(walk.outsiders.twins) if walk.outsiders and name == "response" else walk.members
     if name != "payment":
-        return run.network.gram(shards.average(run.moments(walk.members)))
+        return run.network.gram(shards.average(run.moments(agents)))
     # A payment sums over dates, and its constant is the lump sum: so this is the form of its variance.
     features = torch.tensordot(network.basis.T, torch.stack(run.features)[..., : walk.members], 1)
     features = features.transpose(1, 2).flatten(2).flatten(0, 1).double()

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
 
 # For a hundred dates. Beyond this a step leaves the cache, and more steps serve better than more agents.
-_COMFORTABLE_BYTES = 120e6
+_COMFORTABLE_BYTES = 130e6
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,19 @@ class EquationLoad:
     def measure(cls, game: "BaseGame") -> "EquationLoad":
         if game.engine().exact:
             return cls()
-        few, more = _saved_numbers(game, 16) / 16, _saved_numbers(game, 32) / 32
+        running, terminal = (
+            ("drift", "running_cost", "principal_running_cost"),
+            ("terminal_cost", "principal_terminal_cost"),
+        )
+        few, more = (
+            (_saved_numbers(game, running, n) + _saved_numbers(game, terminal, n) / game.time_steps) / n
+            for n in (16, 32)
+        )
         per_pair = max(more - few, 0) / 16
         return cls(more - 32 * per_pair, per_pair)
 
 
-def _saved_numbers(game: "BaseGame", agents: int) -> int:
+def _saved_numbers(game: "BaseGame", equations: tuple[str, ...], agents: int) -> int:
     storages: dict[int, Tensor] = {}
 
     def keep(tensor: Tensor) -> Tensor:
@@ -47,7 +54,7 @@ def _saved_numbers(game: "BaseGame", agents: int) -> int:
 
     probe = Probe.draw(game.engine(), 1, 1, agents).with_gradients()
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        for name in ("drift", "running_cost", "principal_running_cost"):
+        for name in equations:
             probe.call(name)
     return sum(tensor.untyped_storage().nbytes() // tensor.element_size() for tensor in storages.values())
 
@@ -89,18 +96,16 @@ def step_bytes(game: "BaseGame", settings: Settings, size: Size, load: EquationL
 
 def default_size(game: "BaseGame", settings: Settings, load: EquationLoad) -> Size:
     """2048 agents, or fewer where each is costly; under common noise, many smaller populations."""
-    size = Size(128, 32) if getattr(game, "rho", 0) > 0 else Size(2048)
+    size = Size(64, 64) if getattr(game, "rho", 0) > 0 else Size(2048)
     if settings.solver == "penalty":
-        size = Size(min(size.agents, 512), min(size.populations, 8))
+        size = Size(min(size.agents, 512), min(size.populations, 16))
     # Richer networks need no fewer agents, so they do not count. An LSTM is slow enough to get half.
     plain = replace(settings, network="feedforward", policy="t", width=None, precision=32)
     if settings.network == "lstm":
         size = Size(size.agents // 2, size.populations)
+    comfortable = step_bytes(game, plain, Size(0), load) + _COMFORTABLE_BYTES * game.time_steps / 100
     least = 64 if size.populations > 1 else 256 if load.per_pair else 512
-    while (
-        size.agents > least
-        and step_bytes(game, plain, size, load) > _COMFORTABLE_BYTES * game.T / game.dt / 100
-    ):
+    while size.agents > least and step_bytes(game, plain, size, load) > comfortable:
         size = Size(size.agents // 2, size.populations)
     return size
 

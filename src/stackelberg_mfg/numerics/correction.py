@@ -1,0 +1,61 @@
+"""What fresh samples say that the fixed sample does not, at the point where a search came to rest."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.numerics.metric import Metric
+from stackelberg_mfg.numerics.saddle import Layout, Reading
+
+
+@dataclass
+class Correction:
+    """Means over all fresh samples so far: of their gradient and follower's Gram less the fixed sample's.
+
+    The Gram matters where the fixed sample has few agents. Its own would be too small there, and the
+    correction of the gradient would overshoot.
+    """
+
+    point: Tensor | None = None
+    value: float = 0.0
+    # The fixed sample's gradient and then its Grams, at `point`; and the fresh samples' excess over each.
+    fixed: list[Tensor] = field(default_factory=list)
+    excess: list[Tensor] = field(default_factory=list)
+    samples: int = 0
+
+    def rest_at(self, reading: Reading) -> None:
+        self.point, self.value, self.fixed = reading.point, reading.value, _parts(reading)
+
+    def add(self, fresh: Reading) -> None:
+        excess = [new - old for new, old in zip(_parts(fresh), self.fixed, strict=True)]
+        self.samples += 1
+        self.excess = [
+            old.lerp(new, 1 / self.samples) for old, new in zip(self.excess or excess, excess, strict=True)
+        ]
+
+    def at_rest(self, like: Reading) -> Reading:
+        """The fixed sample's reading at the resting point, without simulating it again."""
+        return replace(like, value=self.value, gradient=self.fixed[0])
+
+    def apply(self, reading: Reading, layout: Layout) -> Reading:
+        if self.point is None or not self.samples:
+            return reading
+        move, (excess, *grams) = reading.point - self.point, self.excess
+        value, gradient = reading.value + float(excess @ move), reading.gradient + excess
+        if not grams:
+            return replace(reading, value=value, gradient=gradient)
+        lengths = reading.follower_metric.lengths
+        follower, multiplier = layout.inner(move).chunk(2)
+        by_follower, by_multiplier = Metric(grams, lengths).apply(torch.stack([multiplier, follower]))
+        gradient[layout.leaders :] += torch.cat([by_follower, by_multiplier])
+        metric = Metric([own + more for own, more in zip(self.fixed[1:], grams, strict=True)], lengths)
+        if not metric.definite:
+            metric = reading.follower_metric
+        return replace(
+            reading, value=value + float(by_follower @ follower), gradient=gradient, follower_metric=metric
+        )
+
+
+def _parts(reading: Reading) -> list[Tensor]:
+    return [reading.gradient, *reading.follower_metric.grams]
