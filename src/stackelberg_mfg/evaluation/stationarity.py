@@ -101,10 +101,10 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
         TOLERANCE / (100 if engine.exact else 4), radius=2 * TOLERANCE * float(sizes.min()), least_size=sizes
     )
     response = _size(rollout, lagrangian.strategy, "response")
-    search.inner.scale[0] += response
+    search.inner.settled_scale[0] += response
     if engine.game.payment and response > 0:
         # A good payment leaves the multiplier near zero. This is its size without one: she bears their costs.
-        search.inner.scale[1] += float(rollout.stakes()) / response
+        search.inner.settled_scale[1] += float(rollout.stakes()) / response
     settled: list[Reading] = []
     for _ in range(_MOST_READINGS):
         reading, moves = lagrangian.measure(engine, noise), search.moves

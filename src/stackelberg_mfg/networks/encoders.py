@@ -64,6 +64,8 @@ class FixedEncoder(Encoder):
     offset: Tensor
     centre: Tensor
     inverse_spread: Tensor
+    origin: Tensor
+    anchored: Tensor
 
     def __init__(
         self,
@@ -86,6 +88,8 @@ class FixedEncoder(Encoder):
         self.register_buffer("centre", torch.zeros(dates, 1, inputs, 1), persistent=False)
         self.register_buffer("inverse_spread", (1 / self.unit).repeat(dates, 1, 1, 1))
         self.memory = Memory(inputs, self.hidden - width, dates).requires_grad_(False) if recurrent else None
+        self.register_buffer("origin", torch.zeros(1, inputs, 1))
+        self.register_buffer("anchored", torch.tensor(False))
         self.pinned = False
 
     def misfit(self, variance: Tensor) -> float:
@@ -100,12 +104,18 @@ class FixedEncoder(Encoder):
         if centre is not None:
             self.centre, self.pinned = centre, True
 
+    def anchor(self, origin: Tensor | None) -> None:
+        """Measure the skip path from a fixed origin, so that the output also answers moves of the mean."""
+        self.anchored.fill_(origin is not None)
+        self.origin = torch.zeros_like(self.origin) if origin is None else origin
+
     def _inverse_spread(self, variance: Tensor) -> Tensor:
         return (variance + (self.unit / 10) ** 2).rsqrt()
 
     def begin(self, average: Average) -> Encode:
         remember = self.memory.begin() if self.memory else None
         per_unit, slopes = 1 / self.unit, self.slope * self.inverse_spread.mT
+        anchored = bool(self.anchored)
         ones: Tensor | None = None
         layers: tuple[Tensor, ...] = ()
 
@@ -117,7 +127,8 @@ class FixedEncoder(Encoder):
             if self.bounded:
                 reach = 3 / self.inverse_spread[date, :, -1:]
                 deviation = torch.cat([deviation[:, :-1], (deviation[:, -1:] / reach).tanh() * reach], 1)
-            skip, hidden = deviation * per_unit, torch.baddbmm(self.offset, layers[date], deviation).tanh_()
+            skip = (inputs - self.origin if anchored else deviation) * per_unit
+            hidden = torch.baddbmm(self.offset, layers[date], deviation).tanh_()
             parts = [ones, skip, skip * skip, hidden] if self.squares else [ones, skip, hidden]
             return torch.cat(
                 [*parts, remember(deviation * self.inverse_spread[date])] if remember else parts, 1

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-_MEMORY = 16
+_MEMORY = 20
+_DOUBT = 2e-5
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Anderson:
         weighted = weigh(changes)
         products = weighted @ changes.T
         # Older secants were measured farther away, so they are trusted less.
-        doubt = 1e-4 * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
+        doubt = _DOUBT * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
         ridge = torch.diag(doubt * products.diagonal() + rounding**2)
         mix: Tensor = torch.linalg.solve(products + ridge, weighted @ residual)
         return -mix @ moves - self.mixing * (residual - mix @ changes)

@@ -14,11 +14,16 @@ from stackelberg_mfg.numerics.anderson import Anderson
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.saddle import NEGLIGIBLE
 
-_PATIENCE = 6
+_PATIENCE = 7
+_SLOW = 0.7
 _MOST_ITERATIONS = 60
 # Relative changes below this are rounding.
 _ROUNDING = 3e-5
 _MOST_NOISE = 0.02
+
+
+def _negligible() -> Tensor:
+    return torch.full((2,), NEGLIGIBLE, dtype=torch.float64)
 
 
 @dataclass
@@ -26,9 +31,11 @@ class InnerIteration:
     """Vectors here hold the follower's weights, then the multiplier's. Sizes are pairs in that order."""
 
     anderson: Anderson = field(default_factory=Anderson)
-    scale: Tensor = field(default_factory=lambda: torch.full((2,), NEGLIGIBLE, dtype=torch.float64))
-    # The iterate with the smallest residual since the last restart: (x, residual, its size).
-    best: tuple[Tensor, Tensor, float] | None = None
+    # What errors are measured against: the present sizes, or the largest at any point that was accepted.
+    scale: Tensor = field(default_factory=_negligible)
+    settled_scale: Tensor = field(default_factory=_negligible)
+    # The iterate with the smallest residual since the last restart: (x, residual).
+    best: tuple[Tensor, Tensor] | None = None
     iterations: int = 0
     since_best: int = 0
     stalled: bool = False
@@ -54,12 +61,11 @@ class InnerIteration:
         error, size = sizes(residual, metric), sizes(x, metric)
         self.iterations += 1
         self.stalled = self.stalled or self.exhausted
-        if self.best is None:
-            self.scale = torch.stack([self.scale[0].maximum(size[0]).maximum(error[0]), self.scale[1]])
-        elif error[0] > max(10 * sizes(self.best[1], metric)[0], self.scale[0]):
+        if self.best is not None and error[0] > 10 * sizes(self.best[1], metric)[0].maximum(
+            self.scale[0] / 10
+        ):
             return self.retreat(x), error
-        if not self._waits(residual, metric, in_turn):
-            self.scale = self.scale.maximum(size).maximum(error * (size < error / 10))
+        self.scale = self.settled_scale.maximum(size).maximum(error / 100)
 
         x, residual = self._keep_best(x, residual, metric, in_turn)
         self.anderson.observe(x, residual)
@@ -73,7 +79,7 @@ class InnerIteration:
     def retreat(self, x: Tensor) -> Tensor:
         """Most of the way back to the best iterate."""
         assert self.best is not None
-        self.anderson.last = self.best[:2]
+        self.anderson.last = self.best
         self.since_best += 1
         return torch.lerp(self.best[0], x, 0.25)
 
@@ -85,14 +91,16 @@ class InnerIteration:
     ) -> tuple[Tensor, Tensor]:
         """Note progress. Without any for long, go back to the best iterate and take shorter steps."""
         relative = sizes(residual, metric) / self.scale
-        # An iterate whose multiplier still waits ranks behind any other.
-        waits = self._waits(residual, metric, in_turn)
-        length = float(1e3 * relative[0] / in_turn if waits else relative.norm())
-        least = math.inf if self.best is None else self.best[2]
+        length, least = float(relative.norm()), math.inf
+        if self.best is not None:
+            before = sizes(self.best[1], metric) / self.scale
+            # While either multiplier waits, only the follower's residual counts.
+            waits = max(relative[0], before[0]) > in_turn
+            length, least = (float(pair[0] if waits else pair.norm()) for pair in (relative, before))
         self.since_best = 0 if length < 0.8 * least else self.since_best + 1
         if length < least or self.best is None:
-            self.best = x, residual, length
-        if length > 0.6 * least:
+            self.best = x, residual
+        if length > _SLOW * least:
             # Secants from before the restart, or from farther away, no longer describe these equations.
             self.anderson.keep_last(
                 min(self.iterations - 2, 2) if self.since_best > 2 else self.iterations - 2
@@ -103,7 +111,7 @@ class InnerIteration:
             return x, residual
         self.anderson.forget()
         self.anderson.mixing, self.since_best, self.stalled = max(self.anderson.mixing / 2, 0.1), 0, True
-        return self.best[:2]
+        return self.best
 
     def _step(self, residual: Tensor, metric: Metric, multiplier_weight: float) -> Tensor:
         weights = (torch.tensor([1.0, multiplier_weight]) / self.scale) ** 2

@@ -54,7 +54,6 @@ class Search:
     # The relative error of the inner problems, at the last reading and at the anchor.
     error: float = 0.0
     anchor_error: float = 0.0
-    anchor_scale: Tensor = field(default_factory=lambda: torch.zeros(2))
     moves: int = 0
     quiet_moves: int = 0
     values: list[float] = field(default_factory=list)
@@ -129,7 +128,8 @@ class Search:
         accepted = self.anchor is None or self._judge(point, reading, layout)
         if accepted:
             self.anchor, self.anchor_error = (point, reading.value, reading.gradient), self.error
-            self.anchor_scale, self.values = self.inner.scale, [*self.values[-_STAGNATION:], reading.value]
+            self.inner.settled_scale = self.inner.scale
+            self.values = [*self.values[-_STAGNATION:], reading.value]
             self.grams, self.lengths = reading.leader_metric.grams, reading.leader_metric.lengths
             size = reading.leader_metric.norms(layout.leader(point))
             size = size if self.least_size is None else size.maximum(self.least_size)
@@ -156,7 +156,6 @@ class Search:
         assert self.anchor is not None
         self.radius = self.reach / 4
         self.inner.anderson.forget()
-        self.inner.scale = self.anchor_scale
         self.inner.restart()
         self.abandoned += 1
         if self.gave_up:

@@ -22,6 +22,7 @@ from stackelberg_mfg.simulation.strategy import Strategy
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.solvers.calibration import calibrate, fit_initial_value
+from stackelberg_mfg.solvers.pilot import choose_frames
 
 
 class LagrangianSolver(Solver):
@@ -35,11 +36,7 @@ class LagrangianSolver(Solver):
         self.refinement = Refinement(search, settings.tolerance, exact, settings.steps)
         self._fixed_sample: tuple[Engine, Noise] | None = None
         if not exact:
-            with torch.no_grad():
-                pilot = Size(min(self.size.agents, 128), self.size.populations)
-                engine().rollout(strategy, engine().draw(pilot, seed_of(settings.seed, "weights"))).reframe(
-                    beyond=0
-                )
+            choose_frames(self.lagrangian, engine(), self.size, settings.seed)
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
