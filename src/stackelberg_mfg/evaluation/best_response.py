@@ -23,7 +23,7 @@ from stackelberg_mfg.simulation.particles import ParticleEngine
 from stackelberg_mfg.simulation.paths import Moment, Outsiders, Walk
 from stackelberg_mfg.simulation.strategy import Strategy
 
-_MOST_READINGS = 14
+_MOST_READINGS = 25
 _REPLICATES = 8
 
 
@@ -88,12 +88,12 @@ def _train(
 ) -> None:
     weight = deviation.weight
     unbounded = torch.full((weight.numel(),), torch.inf, dtype=torch.float64)
-    layout, search = Layout(weight.numel(), -unbounded, unbounded), Search(tolerance=0.1)
+    layout, search = Layout(weight.numel(), -unbounded, unbounded), Search(tolerance=0.05)
     with torch.no_grad():
         centre, variance = _gains(engine, strategy, deviation, noise, (1.0,))[1].frame()
     assert isinstance(deviation.encoder, FixedEncoder)
     deviation.encoder.reframe(variance, centre)
-    metric, best = None, (0.0, torch.zeros_like(unbounded))
+    idle, metric, best = 0, None, (0.0, torch.zeros_like(unbounded))
     for _ in range(_MOST_READINGS):
         with torch.enable_grad():
             gains, run, walk = _gains(engine, strategy, deviation, noise, (1.0,))
@@ -108,11 +108,11 @@ def _train(
             proposal = search.advance(Reading(point, -gain, gradient, metric, Metric([], [])), layout)
         except NoWayBack:
             break
-        stalled = search.moves >= 3 and abs(gain - best[0]) < 0.01 * best[0]
+        idle = idle + 1 if abs(gain - best[0]) < 0.005 * best[0] else 0
         best = (gain, point) if gain > best[0] else best
         # A gain that is still this small will not come near the certificate's threshold.
         negligible = search.moves >= 4 and best[0] < 3e-5 * stakes
-        if search.done or stalled or negligible:
+        if search.done or idle >= 2 or negligible:
             break
         weight.data.copy_(proposal.view_as(weight))
     weight.data.copy_(best[1].view_as(weight))

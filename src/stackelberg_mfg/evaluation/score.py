@@ -20,7 +20,7 @@ from stackelberg_mfg.simulation.strategy import Strategy
 Curves = dict[str, NDArray[np.float64]]
 # Replicates, and the relative standard error at which that many will do. A noisy cost needs more of them
 # before its standard error can itself be trusted.
-_ENOUGH = ((8, 1e-4), (16, 1e-3), (40, 8e-3), (96, 1.3e-2), (512, math.inf))
+_ENOUGH = ((8, 1e-4), (16, 1e-3), (40, 8e-3), (96, 1.3e-2), (256, math.inf))
 
 
 class Estimate(NamedTuple):
