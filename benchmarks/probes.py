@@ -15,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import stackelberg_mfg as smfg
 from stackelberg_mfg.evaluation.exact import systemic_risk
 from stackelberg_mfg.models import SystemicRisk
-from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.training import fit, prepare
 
 
@@ -50,7 +49,7 @@ def step_cost(time_steps: int, **settings: int) -> dict:
 def floor(**settings: int) -> dict:
     """The mean step of a default run, with its matrix products and tanh at full speed and the rest free."""
     solver = _train(SystemicRisk(), **settings)
-    prepared = prepare(SystemicRisk(), Settings(**settings))
+    prepared = prepare(SystemicRisk(), **settings)
     with Arithmetic() as arithmetic:
         fit(prepared)
     work = {key: count / prepared.solver.step for key, count in arithmetic.work.items()}
@@ -112,7 +111,7 @@ def _rate(kind: str, dtype: torch.dtype) -> float:
 
 
 def _train(game: SystemicRisk, **settings: int):
-    prepared = prepare(game, Settings(**settings))
+    prepared = prepare(game, **settings)
     fit(prepared)
     return prepared.solver
 

@@ -6,7 +6,7 @@ from report_samples import ParsedPage, read_rows, sample_curves, write_job
 
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.reporting.jobs import read_job
-from stackelberg_mfg.runs import callbacks
+from stackelberg_mfg.runs import progress
 from stackelberg_mfg.runs.api import job_for
 from stackelberg_mfg.studies import paper
 from stackelberg_mfg.studies.batch import run_batch
@@ -64,7 +64,7 @@ def test_bad_overrides_are_refused_before_anything_runs(smfg, tmp_path, command,
 
 def test_a_stopped_batch_continues_and_keeps_its_settings(tmp_path, monkeypatch):
     plan = {name: ["model=systemic_risk", "solver=penalty"] for name in ("first", "second")}
-    advance, steps = callbacks.advance, []
+    advance, steps = progress.advance, []
 
     def stop_in_the_second_run(*arguments):
         steps.append(advance(*arguments))

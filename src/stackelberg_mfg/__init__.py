@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from stackelberg_mfg.models.game import Game
     from stackelberg_mfg.simulation.population import Population
     from stackelberg_mfg.solution import Solution
-    from stackelberg_mfg.training import solve, solve_equilibrium
+    from stackelberg_mfg.training import prepare, solve, solve_equilibrium
 
 __version__ = "0.1.0"
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "InputError",
     "Population",
     "Solution",
+    "prepare",
     "solve",
     "solve_equilibrium",
 ]
@@ -33,6 +34,7 @@ _HOMES = {
     "Game": "models.game",
     "Population": "simulation.population",
     "Solution": "solution",
+    "prepare": "training",
     "solve": "training",
     "solve_equilibrium": "training",
 }

@@ -23,8 +23,8 @@ from stackelberg_mfg.solvers.penalty import PenaltySolver
 _PENALTY_STEPS = 1000
 
 
-def prepare(game: BaseGame, settings: Settings, rule: Any = None) -> BaseGame:
-    """A checked copy of the game with `.solver` attached, ready for any Lightning Trainer."""
+def with_solver(game: BaseGame, settings: Settings, rule: Any = None) -> BaseGame:
+    """A checked copy of the game with `.solver` attached. A `rule` fixes the policy."""
     if not isinstance(game, BaseGame):
         raise InputError(f"Expected an instance of a Game or a FiniteGame, such as MyGame(), got {game!r}.")
     check_dimensions(game)

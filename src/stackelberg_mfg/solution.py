@@ -22,7 +22,7 @@ from stackelberg_mfg.evaluation.queries import Array, Paths, Queries, to_array
 from stackelberg_mfg.evaluation.score import Curves, score
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics.allocator import reusing_memory
-from stackelberg_mfg.preparation import prepare
+from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.simulation.chain import ChainEngine
 from stackelberg_mfg.simulation.particles import ParticleEngine
@@ -64,7 +64,7 @@ class Solution:
     def load(cls, folder: str | PathLike[str], game: Any = None, trust: bool = False) -> "Solution":
         """Open a run folder. For a game of your own, pass its class, or let `trust=True` import it."""
         checkpoint = storage.read_checkpoint(Path(folder))
-        prepared = prepare(
+        prepared = with_solver(
             storage.restore_game(checkpoint, game, trust), checkpoint.settings, checkpoint.rule
         )
         try:

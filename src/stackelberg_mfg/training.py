@@ -4,7 +4,6 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 import torch
@@ -14,16 +13,14 @@ from pytorch_lightning.plugins.environments import LightningEnvironment  # type:
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics.allocator import reusing_memory
-from stackelberg_mfg.preparation import prepare
+from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
-
-__all__ = ["fit", "prepare", "solve", "solve_equilibrium"]
 
 
 def solve(game: BaseGame, **settings: Any) -> Solution:
     """Find the principal's best choice, and certify it. The keywords are the command line's settings."""
-    return _solve(prepare(game, Settings.from_keywords(**settings)))
+    return _solve(prepare(game, **settings))
 
 
 def solve_equilibrium(game: BaseGame, rule: Any = None, /, **settings: Any) -> Solution:
@@ -34,7 +31,12 @@ def solve_equilibrium(game: BaseGame, rule: Any = None, /, **settings: Any) -> S
     """
     if rule is None:
         raise InputError("Give the policy to fix as the second argument: solve_equilibrium(game, 0.5).")
-    return _solve(prepare(game, Settings.from_keywords(**settings), rule))
+    return _solve(with_solver(game, Settings.from_keywords(**settings), rule))
+
+
+def prepare(game: BaseGame, **settings: Any) -> BaseGame:
+    """A checked copy of the game with a solver attached, for a Lightning Trainer of your own."""
+    return with_solver(game, Settings.from_keywords(**settings))
 
 
 def _solve(prepared: BaseGame) -> Solution:
@@ -64,7 +66,7 @@ def fit(prepared: BaseGame, callbacks: Sequence[Callback] = (), logger: Any = Fa
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(prepared, count(prepared.solver.step))
+        trainer.fit(prepared)
 
 
 @contextmanager

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.bounds import Bounds, inside
 from stackelberg_mfg.simulation.chain import ChainEngine
 from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.hamiltonian import Bounds, inside
 from stackelberg_mfg.simulation.probe import Probe
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import equations, guarded, label
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.simulation.bounds import Bounds
 from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.hamiltonian import Bounds
 from stackelberg_mfg.simulation.particles import ParticleEngine
 from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
 

@@ -65,7 +65,7 @@ def certify(
         )
     elif distance is not None and distance.value > stationarity.TOLERANCE + distance.stderr:
         advice = (
-            "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, or more knots"
+            "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, width or knots"
         )
         if "x" in settings.policy:
             advice += ". If ever steeper policies keep paying, there is no best one: raise their cost"

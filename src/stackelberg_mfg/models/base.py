@@ -1,7 +1,8 @@
 """What every game shares: parameters, costs, and the Lightning training step."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -137,7 +138,13 @@ class BaseGame(LightningModule):
         """Simulate one population and return the penalized loss."""
         return self.solver.loss()
 
+    def train_dataloader(self) -> Iterator[int]:
+        """Step numbers without end: the solver draws its own noise, and says when to stop."""
+        return count(self.solver.step)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        if "solver" not in self._modules:
+            raise InputError("This game has no solver yet. Give the Trainer stackelberg_mfg.prepare(game).")
         return self.solver.optimizer()
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:

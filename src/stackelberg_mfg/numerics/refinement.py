@@ -17,6 +17,7 @@ from stackelberg_mfg.numerics.search import NoWayBack, Search
 
 _FIRST_ROUND = 16
 _MOST_SAMPLES = 400
+_MOST_ROUNDS = 7
 _MOST_REFRAMES = 8
 _MOST_STEPS = 1000
 
@@ -69,7 +70,7 @@ class Refinement:
         if self.wanted:
             return reading.point
         self.search_began = self.step
-        self.search.restart()
+        self.search.restart_charging_from(reading, layout)
         self.search.tolerance = self.tolerance / 5
         return self._search(self.correction.at_rest(reading), layout, lambda: False, simulated=False)
 
@@ -106,6 +107,10 @@ class Refinement:
             left, wanted = self.budget - self.step - 1 - reserve, max(_FIRST_ROUND, 4 * taken)
             wanted = wanted if left >= 2 * wanted + reserve else left
             return wanted if wanted > taken // 4 else 0
+        if 0 < self.rounds < _MOST_ROUNDS and self.search.held_back(reading) > self.tolerance / 2:
+            # The answer is still on the move, so samples taken at earlier points count for less.
+            self.correction.samples //= 4
+            return 2 * _FIRST_ROUND
         if self.rounds != 1:
             return 0 if self.rounds else _FIRST_ROUND
         # The first correction has just shown how far off one sample's answer is.

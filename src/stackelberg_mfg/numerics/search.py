@@ -51,6 +51,8 @@ class Search:
     size: Tensor | None = None
     # The first curvature seen, which gives the charge the units of the leader's cost.
     stiffness: float = 0.0
+    # The leader's entries from which changes are charged, and the charge's gradient there. None is zero.
+    charged_from: tuple[Tensor, Tensor] | None = None
     # The relative error of the inner problems, at the last reading and at the anchor.
     error: float = 0.0
     anchor_error: float = 0.0
@@ -72,6 +74,19 @@ class Search:
         if self.size is not None:
             self.radius = max(self.radius, 0.05 * float(self.size.norm()))
         self.inner.restart()
+
+    def restart_charging_from(self, reading: Reading, layout: Layout) -> None:
+        """Charge only for further change, so that the charge's bias fades from one search to the next."""
+        self.restart()
+        if reading.charge is not None:
+            self.charged_from = layout.leader(reading.point), reading.charge
+
+    def held_back(self, reading: Reading) -> float:
+        """About how much farther the leader would have gone without the charge, relative to her size."""
+        if reading.charge is None or self.size is None:
+            return 0.0
+        charge = reading.charge if self.charged_from is None else reading.charge - self.charged_from[1]
+        return _dual_norm(charge, reading.leader_metric) / (float(self.size.norm()) + 1e-30)
 
     def advance(self, reading: Reading, layout: Layout) -> Tensor:
         """The next point to read. Once `done`, that is the point just read."""
@@ -103,8 +118,9 @@ class Search:
     def _charged(self, reading: Reading, layout: Layout) -> Reading:
         if reading.charge is None:
             return reading
-        charge = self.stiffness * reading.charge
-        value = reading.value + float(charge @ layout.leader(reading.point)) / 2
+        origin, free_of_charge = self.charged_from or (0, 0)
+        charge = self.stiffness * (reading.charge - free_of_charge)
+        value = reading.value + float(charge @ (layout.leader(reading.point) - origin)) / 2
         gradient = torch.cat([layout.leader(reading.gradient) + charge, layout.inner(reading.gradient)])
         return replace(reading, value=value, gradient=gradient)
 

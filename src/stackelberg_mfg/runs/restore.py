@@ -4,15 +4,15 @@ from pathlib import Path
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT, read_checkpoint
 from stackelberg_mfg.storage.targets import import_game
-from stackelberg_mfg.training import prepare
 
 
 def prepare_job(job: Job, folder: Path) -> BaseGame:
     """The caller has established that the job's code is trusted."""
-    prepared = prepare(import_game(job.target)(**job.parameters), job.settings)
+    prepared = with_solver(import_game(job.target)(**job.parameters), job.settings)
     if (folder / CHECKPOINT).exists():
         checkpoint = read_checkpoint(folder)
         mismatch = InputError(

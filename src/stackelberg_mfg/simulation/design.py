@@ -11,8 +11,8 @@ from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import DeepEncoder, Encoder, FixedEncoder
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.simulation.bounds import inside
 from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.hamiltonian import inside
 from stackelberg_mfg.simulation.noise import Size
 from stackelberg_mfg.simulation.particles import ParticleEngine
 from stackelberg_mfg.simulation.population import Population

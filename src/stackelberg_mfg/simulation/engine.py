@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.simulation.hamiltonian import Hamiltonian, as_bounds
+from stackelberg_mfg.simulation.bounds import as_bounds
+from stackelberg_mfg.simulation.hamiltonian import Hamiltonian
 from stackelberg_mfg.simulation.noise import Noise, Size
 from stackelberg_mfg.simulation.population import Population
 from stackelberg_mfg.simulation.strategy import Strategy

@@ -1,52 +1,26 @@
 """The agents' control: the minimiser of H = b·p + f, from the game or found numerically."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.simulation import shards
+from stackelberg_mfg.simulation.bounds import Bounds, as_bounds, inside
 from stackelberg_mfg.simulation.population import Population
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
 
 Equation = Callable[[Tensor, Tensor, Tensor, Population, Tensor], Tensor]
-Bounds = tuple[Tensor, Tensor]
 _MAX_ITERATIONS = 60
 
 
 def per_agent(cost: Tensor, x: Tensor) -> Tensor:
     """Costs may keep a last axis of length one, or be the same for every agent."""
     return (cost[..., 0] if cost.ndim == x.ndim else cost).expand(x.shape[:-1])
-
-
-def as_bounds(name: str, bounds: Any, length: int, like: Tensor) -> Bounds | None:
-    """A game's (low, high) as two vectors. Either end may be None."""
-    if bounds is None:
-        return None
-    try:
-        low, high = (
-            torch.as_tensor(open_end if end is None else end, dtype=like.dtype, device=like.device).expand(
-                length
-            )
-            for end, open_end in zip(bounds, (-torch.inf, torch.inf), strict=True)
-        )
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(f"{name} must be (low, high), each None, a number or a list of {length}.") from None
-    if not (low <= high).all():
-        raise InputError(f"{name} must have low ≤ high, got {low.tolist()} and {high.tolist()}.")
-    return low, high
-
-
-def inside(bounds: Bounds | None, zero: Tensor) -> Tensor:
-    """A neutral starting point: the middle of the bounds, or zero where they allow it."""
-    if bounds is None:
-        return zero
-    low, high = bounds
-    return torch.where((high - low).isfinite(), (low + high) / 2, zero.clamp(low, high))
 
 
 class Hamiltonian:

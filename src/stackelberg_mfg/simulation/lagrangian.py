@@ -18,8 +18,7 @@ from stackelberg_mfg.simulation.strategy import Strategy
 # Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
 # sample's noise, so their size and their roughness in time are charged for.
 _AGENTS_CHARGE = (3e-4, 1e-2)
-_PRINCIPALS_CHARGE = (2e-3, 5e-2)
-_PAYMENT_CHARGE = (1e-2, 1e-2)
+_PRINCIPALS_CHARGE = (1e-2, 3e-2)
 _JITTER = 1e-5
 
 
@@ -134,8 +133,7 @@ class Lagrangian(nn.Module):
 
     def _charge(self, name: str) -> Tensor:
         if name not in self._charges:
-            leaders = _PAYMENT_CHARGE if name == "payment" else _PRINCIPALS_CHARGE
-            charge = leaders if name in self.leaders else _AGENTS_CHARGE
+            charge = _PRINCIPALS_CHARGE if name in self.leaders else _AGENTS_CHARGE
             form = self._network(name).hidden_charge(*charge)
             self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form
         return self._charges[name]

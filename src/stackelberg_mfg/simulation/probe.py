@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.simulation.bounds import Bounds, inside
 from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.hamiltonian import Bounds, inside
 from stackelberg_mfg.simulation.noise import Size
 from stackelberg_mfg.simulation.particles import ParticleEngine
 from stackelberg_mfg.simulation.population import Population

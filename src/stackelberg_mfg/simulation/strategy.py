@@ -1,13 +1,12 @@
 """The unknowns of a game: the principal's policy and payment, and the agents' z and y0."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from stackelberg_mfg.networks.network import Network
-from stackelberg_mfg.simulation.hamiltonian import Bounds
+from stackelberg_mfg.simulation.bounds import Bounds, clamp_inward
 from stackelberg_mfg.simulation.population import Population
 
 # A policy that is given, not sought: a table (dates + 1, policy_dim), or a function of (t, x, mu).
@@ -65,19 +64,4 @@ class Strategy(nn.Module):
         if self.policy.encoder is None:
             # A table's weights are kept within the bounds, so this clamp only removes rounding.
             return table + (table.clamp(*bounds) - table).detach()
-        clamped: Tensor = _InwardClamp.apply(table, *bounds)  # type: ignore[no-untyped-call]
-        return clamped
-
-
-class _InwardClamp(torch.autograd.Function):
-    """A clamp that passes gradients that lead back inside, so that a bound can be both reached and left."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        ctx.save_for_backward(values < low, values > high)
-        return values.clamp(low, high)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        below, above = ctx.saved_tensors
-        return gradient.masked_fill((below & (gradient > 0)) | (above & (gradient < 0)), 0), None, None
+        return clamp_inward(table, bounds)

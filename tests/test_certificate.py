@@ -1,0 +1,101 @@
+"""The certificate against closed forms, and on answers that are known to be wrong."""
+
+import numpy as np
+import pytest
+import torch
+from core_helpers import affine_strategy, prepared, systemic_equilibrium, trained
+
+import stackelberg_mfg as smfg
+from stackelberg_mfg.evaluation.best_response import exploitability
+from stackelberg_mfg.evaluation.exact import emissions_tax, exact_solution, systemic_risk
+from stackelberg_mfg.evaluation.score import score
+from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
+from stackelberg_mfg.simulation.design import Design
+from stackelberg_mfg.simulation.noise import Size
+
+
+def gain_of(game, strategy):
+    engine = game.engine()
+    stakes = float(engine.rollout(strategy, engine.draw(Size(512), 0)).stakes())
+    return exploitability(Design(engine, "feedforward", "t", 12, 17), strategy, Size(2048), 0, stakes)
+
+
+def spoiled_tax(game, shift):
+    exact = emissions_tax.response(game, 0.8)
+    slope = -game.k * exact.feedback
+    return affine_strategy(game, -game.k * (exact.mean_control + shift) - slope * exact.mean[:-1], slope, 0.8)
+
+
+@pytest.mark.parametrize("shift", [0.01, 0.3])
+def test_the_gain_from_spoiled_controls_is_found(shift):
+    game = EmissionsTax(dt=0.05)
+    truth = emissions_tax.gain_from_shift(game, shift, everyone=True)
+    assert gain_of(game, spoiled_tax(game, shift)).value == pytest.approx(truth, rel=0.05)
+
+
+def test_the_gain_from_a_spoiled_feedback_is_found():
+    game = SystemicRisk(dt=0.05)
+    exact = systemic_risk.response(game, 0.5)
+    feedback, variance, cost = exact.feedback[:, 0] + 0.2, 0.0, 0.0
+    for k in feedback:
+        cost += (k**2 / 2 - 0.5 * k + 0.5) * variance * game.dt
+        variance = (1 - (1 + k) * game.dt) ** 2 * variance + game.dt
+    truth = cost + variance / 2 - exact.mean_value[0]
+    strategy = affine_strategy(game, 0.5 - feedback, feedback - 0.5, 0.5)
+    assert gain_of(game, strategy).value == pytest.approx(truth, rel=0.1)
+
+
+def test_the_exact_equilibrium_has_no_gain_within_its_error():
+    banks, producers = SystemicRisk(dt=0.05), EmissionsTax(dt=0.05)
+    for gain in (
+        gain_of(banks, systemic_equilibrium(banks, 0.5)[0]),
+        gain_of(producers, spoiled_tax(producers, 0)),
+    ):
+        assert abs(gain.value) <= 3 * gain.stderr + 1e-8
+        assert gain.stderr < 1e-5
+
+
+def test_the_standard_error_of_the_cost_matches_its_spread_over_seeds():
+    game = SystemicRisk(dt=0.2)
+    strategy, exact = systemic_equilibrium(game, 0.5)
+    costs = [score(game.engine(), strategy, Size(1024), seed).principal_cost for seed in range(20)]
+    errors = np.array([(cost.value - exact.principal_cost) / cost.stderr for cost in costs])
+    assert 0.6 < np.sqrt(np.mean(errors**2)) < 1.6
+
+
+@pytest.mark.parametrize("off", [0.05, 0.3])
+def test_a_wrong_policy_with_a_perfect_equilibrium_is_not_converged(off):
+    game = EmissionsTax(dt=0.2)
+    policy = exact_solution(game).curves["policy_0"] * (1 + off)
+    equilibrium, posing = trained(game, policy, N=256), prepared(game, N=256)
+    posing.solver.strategy.response = equilibrium.solver.strategy.response
+    posing.solver.strategy.policy.weight.data[:, 0, 0] = torch.tensor(policy)
+    certificate = smfg.Solution.from_game(posing).certificate
+    assert certificate.relative_exploitability < 1e-5
+    assert certificate.stationarity == pytest.approx(off / (1 + off), rel=0.2)
+    assert [failure[:34] for failure in certificate.failures] == ["The principal is not at an optimum"]
+
+
+@pytest.mark.parametrize(
+    "game", [SystemicRisk(dt=0.2), EmissionsTax(dt=0.2), Contract(dt=0.2, gamma=0.5), Epidemic(dt=2.0)]
+)
+def test_a_run_cut_to_three_steps_fails_on_its_own_evidence(game, caplog):
+    solution = smfg.solve(game, steps=3, N=256)
+    assert solution.status == "not_converged"
+    assert any("not at an optimum" in failure for failure in solution.certificate.failures)
+    assert "Not converged" in caplog.text
+
+
+def test_the_penalty_on_the_tax_game_is_flagged_although_its_residual_is_small():
+    summary = smfg.solve(EmissionsTax(dt=0.2), solver="penalty", nu=10, N=128, steps=300).summary()
+    assert summary["terminal_residual"] < 0.1
+    assert summary["cost_error"] < -1
+    assert "not in equilibrium" in summary["failures"][0]
+
+
+def test_too_few_knots_are_found_out():
+    class Seasonal(EmissionsTax):
+        def principal_running_cost(self, t, x, alpha, mu, lam):
+            return super().principal_running_cost(t, x, alpha, mu, lam) + torch.sin(7 * t) * lam / 2
+
+    assert smfg.solve(Seasonal(dt=0.05), knots=4, N=256).status == "not_converged"
