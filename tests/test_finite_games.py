@@ -69,6 +69,20 @@ def test_the_payment_reaches_the_first_best_and_agents_just_accept(settings):
     assert solution.curves["mean_state_1"].max() < solution.unregulated_curves["mean_state_1"].max()
 
 
+class WithoutMinimiser(Epidemic):
+    minimiser = smfg.FiniteGame.minimiser
+
+
+@pytest.mark.parametrize("game", [Epidemic, WithoutMinimiser])
+def test_a_payment_can_hold_the_control_at_its_bound(game):
+    parameters = {"dt": 2.0, "c_infected": 1.5}
+    exact = exact_solution(Epidemic(**parameters)).curves["mean_control_0"]
+    solution = smfg.solve(game(**parameters))
+    assert solution.status == "converged"
+    assert solution.control(0, "S") == 0
+    assert rms(solution.curves["mean_control_0"], exact) < 0.002
+
+
 @pytest.mark.parametrize("parameters", [{"recovery": 7.0}, {"beta": 30.0}])
 def test_a_rate_too_high_for_dt_is_refused_with_a_dt_that_works(parameters):
     with pytest.raises(smfg.InputError, match="rate × dt") as refusal:

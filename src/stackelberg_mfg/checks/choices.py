@@ -1,6 +1,5 @@
 """The agents' choice must be well posed: a true minimiser, an increasing utility, possible rates."""
 
-import itertools
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,10 +8,10 @@ from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.simulation.bounds import Bounds, inside
 from stackelberg_mfg.simulation.chain import ChainEngine
 from stackelberg_mfg.simulation.engine import Engine
 from stackelberg_mfg.simulation.probe import Probe
+from stackelberg_mfg.simulation.rates import refuse_impossible_start
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
@@ -88,29 +87,8 @@ def check_utility(game: "BaseGame") -> None:
 
 
 def check_rates(engine: Engine) -> None:
-    """Refuse a dt that is too long at the start. The dt offered also covers the extremes of play."""
-    if not isinstance(engine, ChainEngine):
-        return
-    game = engine.game
-    laws = torch.cat([game.p0[None], engine.x[0], torch.full_like(game.p0, 1 / game.state_dim)[None]])
-    shares = laws[None, :, :, None].expand(engine.dates, -1, -1, -1)
-    generators = []
-    for control, policy in itertools.product(
-        _extremes(engine.hamiltonian.bounds, game.control_dim, laws),
-        _extremes(engine.policy_bounds, game.policy_dim, laws),
-    ):
-        alpha = control.expand(*shares.shape[:-1], -1)
-        mu = engine.population(shares, alpha)
-        lam = policy.expand(*shares.shape[:2], 1, -1)
-        generators.append(engine.drift(engine.times[:-1], mu.states, alpha, mu, lam))
-    exits = -torch.stack(generators).diagonal(dim1=-2, dim2=-1)
-    engine.fastest_rate = float(exits.nan_to_num(0, 0, 0).max())
-    engine.refuse_impossible_rates(generators[0][:1, 0])
-
-
-def _extremes(bounds: Bounds | None, length: int, like: Tensor) -> list[Tensor]:
-    neutral = inside(bounds, like.new_zeros(length))
-    return [neutral, *(torch.where(end.isfinite(), end, neutral) for end in bounds or ())]
+    if isinstance(engine, ChainEngine):
+        refuse_impossible_start(engine)
 
 
 def controls_are_coupled(probe: Probe) -> bool:

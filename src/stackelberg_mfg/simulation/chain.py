@@ -4,14 +4,15 @@
 noise is the compensated jumps, so Y moves by −f Δt + u'(X') − E[u'(X') | X] in a step.
 """
 
-import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.errors import InputError, unknown_name
+from stackelberg_mfg.simulation import rates, steering
 from stackelberg_mfg.simulation.engine import Engine, Multiplier, Rollout
 from stackelberg_mfg.simulation.hamiltonian import per_agent
 from stackelberg_mfg.simulation.noise import Noise, Size
@@ -44,8 +45,6 @@ class ChainEngine(Engine):
     def __init__(self, game: "FiniteGame", like: Tensor) -> None:
         super().__init__(game, like)
         self.x = torch.eye(game.state_dim).to(like)[None]
-        # The highest rate at the extremes of play, which a dt that we suggest should allow for.
-        self.fastest_rate = 0.0
         self._jumps: dict[tuple[str, str], Tensor] = {}
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
@@ -69,6 +68,13 @@ class ChainEngine(Engine):
             self._jumps[jump] = torch.outer(origin, destination - origin)
         return self._jumps[jump]
 
+    @cached_property
+    def _steerable(self) -> Tensor | None:
+        return steering.steerable(self)
+
+    def _steered(self, strategy: Strategy) -> Tensor | None:
+        return self._steerable if strategy.explicit else None
+
     def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
         return Noise(self.game.p0.view(1, -1, 1), self.like.new_zeros(0), None)
 
@@ -80,6 +86,7 @@ class ChainEngine(Engine):
         table = strategy.policy_table(self.dates, self.policy_bounds)
         policies = [] if table is None else list(table[:, None].unbind())
         law, controls, generators, alpha = [shares], [], [], None
+        steered = self._steered(strategy)
 
         def policy(date: int, mu: Population) -> Tensor:
             if callable(strategy.rule):
@@ -89,7 +96,9 @@ class ChainEngine(Engine):
         for date, z in enumerate(jumps(strategy.response.table()[1:]).unbind()):
             t, mu = self.times[date], self.population(shares)
             lam = policy(date, mu)
-            alpha = self.hamiltonian.control(t, x, z, mu, lam, alpha)
+            alpha = self.hamiltonian.control(
+                t, x, z, mu, lam, alpha, None if steered is None else steered[date]
+            )
             generator = self.drift(t, x, alpha, mu._with_controls(alpha), lam)
             shares = torch.baddbmm(shares, generator.mT, shares, alpha=self.dt)
             law.append(shares)
@@ -106,21 +115,8 @@ class ChainEngine(Engine):
         flow = Flow(
             all_shares, all_controls, lam, torch.stack(generators), running[..., None], terminal[..., None]
         )
-        self.refuse_impossible_rates(flow.generator)
+        rates.refuse_impossible_rates(self, flow.generator)
         return flow
-
-    def refuse_impossible_rates(self, generator: Tensor) -> None:
-        exits = -generator.diagonal(dim1=-2, dim2=-1).detach().flatten(0, -2)
-        if (generator.detach() * (1 - self.x)).min() < -1e-6:
-            raise InputError("A rate is negative. Keep it from that with control_bounds or policy_bounds.")
-        if (rate := exits.max().item()) * self.dt > 1 + 1e-6:
-            state = self.game.states[int(exits.amax(0).argmax())]
-            steps = self.game.T * max(rate, self.fastest_rate)
-            works = self.game.T / _round_count(steps) if math.isfinite(steps) else 0
-            raise InputError(
-                f"State '{state}' is left at rate {rate:.4g}, and rate × dt = {rate * self.dt:.4g} is above "
-                f"one, so it is no probability. dt = {works:.12g} would work."
-            )
 
     def payments(self, strategy: Strategy) -> Tensor:
         """What each state earns on each date, up to the lump sum: the fall of a table, and its last row."""
@@ -149,6 +145,10 @@ class ChainEngine(Engine):
         offset = game.kappa - y0 if bound else torch.zeros_like(y0)
         gap = torch.zeros_like(u) if strategy.explicit else u - self.cost_to_go(flow, costs - earned)
 
+        multiplier_term = cost * 0 if multiplier is None else (multiplier.weight * gap[:, 0]).mean()
+        if (steered := self._steered(strategy)) is not None:
+            multiplier_term = steering.bound_term(self, flow, jumps(u[1:, 0]), steered)
+
         def penalty(function: Callable[[Tensor], Tensor] | None) -> Tensor:
             # R sums each date's Bellman error along the path, and `gap` is the expected rest of that sum.
             if strategy.explicit:
@@ -176,7 +176,7 @@ class ChainEngine(Engine):
             penalty=penalty,
             mean_value=mean_value,
             gram=lambda name: self._gram(strategy, flow, name),
-            multiplier_term=cost * 0 if multiplier is None else (multiplier.weight * gap[:, 0]).mean(),
+            multiplier_term=multiplier_term,
             shift=shift,
         )
 
@@ -209,7 +209,13 @@ class ChainEngine(Engine):
             shares, controls = flow.shares[:-1].detach(), flow.controls.detach()
             mu = self.population(shares, controls)
             alpha = self.hamiltonian.best(
-                self.times[:-1], mu.states, z, mu, flow.policy[:-1].detach(), controls
+                self.times[:-1],
+                mu.states,
+                z,
+                mu,
+                flow.policy[:-1].detach(),
+                controls,
+                self._steered(strategy),
             )
             moments = torch.zeros_like(z)
             for component in alpha.unbind(-1) if alpha.requires_grad else ():
@@ -223,9 +229,3 @@ class ChainEngine(Engine):
 def jumps(values: Tensor) -> Tensor:
     """From values (dates, states, 1) to Z (dates, 1, from, to)."""
     return (values.mT - values)[:, None]
-
-
-def _round_count(least: float) -> int:
-    """The first of 1, 2, 4, 5, 10, 20, … that is large enough, so that T over it prints short."""
-    decade = 10 ** max(0, math.floor(math.log10(least)))
-    return int(next(factor * decade for factor in (1, 2, 4, 5, 10) if factor * decade >= least))

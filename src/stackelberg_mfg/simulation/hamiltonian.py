@@ -46,20 +46,49 @@ class Hamiltonian:
         return torch.where(saving.isfinite(), saving.abs() + 1e-4 * cost, cost) + 1e-12
 
     def control(
-        self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, guess: Tensor | None = None
+        self,
+        t: Tensor,
+        x: Tensor,
+        p: Tensor,
+        mu: Population,
+        lam: Tensor,
+        guess: Tensor | None = None,
+        through: Tensor | None = None,
     ) -> Tensor:
         """The controls when every member plays her own best one."""
         guess = self.neutral.expand(*x.shape[:-1], -1) if guess is None else guess.detach()
-        alpha = self.best(t, x, p, mu._with_controls(guess), lam, guess)
+        alpha = self.best(t, x, p, mu._with_controls(guess), lam, guess, through)
         return self._fixed_point(t, x, p, mu, lam, guess, alpha) if self.coupled else alpha
 
-    def best(self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, guess: Tensor) -> Tensor:
-        """The best control against a population whose controls are given."""
+    def best(
+        self,
+        t: Tensor,
+        x: Tensor,
+        p: Tensor,
+        mu: Population,
+        lam: Tensor,
+        guess: Tensor,
+        through: Tensor | None = None,
+    ) -> Tensor:
+        """The best control against a population whose controls are given.
+
+        Agents marked in `through` get the gradient that their control would have without its bounds.
+        """
         if not self.supplied:
-            return _newton(lambda alpha: self(t, x, alpha, p, mu, lam), guess.detach(), self.bounds, p)
+            return _newton(
+                lambda alpha: self(t, x, alpha, p, mu, lam), guess.detach(), self.bounds, p, through
+            )
         alpha = self.game.minimiser(t, x, p, mu, lam)
         alpha = alpha if alpha.shape == guess.shape else alpha.expand_as(guess)
-        return alpha if self.bounds is None else alpha.clamp(*self.bounds)
+        if self.bounds is None:
+            return alpha
+        return _with_gradient_of(alpha, alpha.clamp(*self.bounds), through)
+
+    def slope(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        """∂H/∂α, as a constant."""
+        with torch.enable_grad():
+            own = alpha.detach().requires_grad_()
+            return _derivative(self(t, x, own, p, mu, lam), own, graph=False)
 
     def _fixed_point(
         self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, others: Tensor, alpha: Tensor
@@ -85,7 +114,19 @@ class Hamiltonian:
         )
 
 
-def _newton(objective: Callable[[Tensor], Tensor], alpha: Tensor, bounds: Bounds | None, p: Tensor) -> Tensor:
+def _with_gradient_of(unbounded: Tensor, bounded: Tensor, where: Tensor | None) -> Tensor:
+    if where is None:
+        return bounded
+    return torch.where(where, bounded.detach() + (unbounded - unbounded.detach()), bounded)
+
+
+def _newton(
+    objective: Callable[[Tensor], Tensor],
+    alpha: Tensor,
+    bounds: Bounds | None,
+    p: Tensor,
+    through: Tensor | None,
+) -> Tensor:
     """Projected Newton steps for every agent at once. Only the last carries a gradient: the implicit one."""
     differentiable = torch.is_grad_enabled()
     tolerance = torch.finfo(alpha.dtype).eps ** 0.45
@@ -98,7 +139,8 @@ def _newton(objective: Callable[[Tensor], Tensor], alpha: Tensor, bounds: Bounds
             value = objective(trial)
             gradient = _derivative(value, trial, graph=True)
             rows = [_derivative(gradient[..., i], trial, graph=False) for i in range(alpha.shape[-1])]
-        step = _newton_step(alpha, gradient, torch.stack(rows, -2), bounds)
+        hessian = torch.stack(rows, -2)
+        step = _newton_step(alpha, gradient, hessian, bounds)
         target = alpha - step if bounds is None else (alpha - step).clamp(*bounds)
         value = value.detach()[..., None]
         worse = ~(value <= best_value + tolerance**2 * (1 + value.abs()))
@@ -108,6 +150,8 @@ def _newton(objective: Callable[[Tensor], Tensor], alpha: Tensor, bounds: Bounds
         if not shards.average(moving.to(alpha)) > 0:
             break
         alpha = proposal
+    if through is not None:
+        target = _with_gradient_of(-_newton_step(alpha, gradient, hessian, None), target, through)
     return torch.where(worse & best_value.isfinite(), best, target)
 
 
