@@ -79,7 +79,7 @@ def test_a_payment_can_hold_the_control_at_its_bound(game):
     exact = exact_solution(Epidemic(**parameters)).curves["mean_control_0"]
     solution = smfg.solve(game(**parameters))
     assert solution.status == "converged"
-    assert solution.control(0, "S") == 0
+    assert solution.control(0, "S") == pytest.approx(0, abs=1e-6)
     assert rms(solution.curves["mean_control_0"], exact) < 0.002
 
 

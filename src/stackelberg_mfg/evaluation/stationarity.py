@@ -119,7 +119,12 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
         return Estimate(0.0, 0.0) if search.done else _UNKNOWN
     origin, end = settled[0], min(settled[1:], key=lambda reading: reading.value)
     move = end.point - origin.point
-    length = float((origin.leader_metric.norms(layout.leader(move)) / sizes).max())
+    lengths = origin.leader_metric.norms(layout.leader(move)) / sizes
+    if "payment" in lagrangian.leaders and not engine.exact:
+        # Many payments give the same incentives at the same cost, so a payment has moved as far as z has.
+        incentive = origin.follower_metric.norm(layout.inner(move).chunk(2)[0])
+        lengths[lagrangian.leaders.index("payment")] = incentive / max(response, 1e-3)
+    length = float(lengths.max())
     curvature = float((end.gradient - origin.gradient) @ move)
     slope = float(origin.gradient @ move)
     if (
