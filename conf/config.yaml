@@ -23,7 +23,7 @@ accelerator: cpu
 
 # Read by every solver but `penalty`.
 knots: 20
-tolerance: 0.008
+tolerance: 0.007
 
 # Read by solver=penalty alone.
 depth: 2

@@ -76,11 +76,11 @@ class WithoutMinimiser(Epidemic):
 @pytest.mark.parametrize("game", [Epidemic, WithoutMinimiser])
 def test_a_payment_can_hold_the_control_at_its_bound(game):
     parameters = {"dt": 2.0, "c_infected": 1.5}
-    exact = exact_solution(Epidemic(**parameters)).curves["mean_control_0"]
+    exact = exact_solution(Epidemic(**parameters)).curves["policy_0"]
     solution = smfg.solve(game(**parameters))
     assert solution.status == "converged"
     assert solution.control(0, "S") == pytest.approx(0, abs=1e-6)
-    assert rms(solution.curves["mean_control_0"], exact) < 0.002
+    assert rms(solution.curves["policy_0"], exact) < 0.001
 
 
 @pytest.mark.parametrize("parameters", [{"recovery": 7.0}, {"beta": 30.0}])

@@ -1,5 +1,8 @@
 """The particle scheme against exact moments, and its order in dt."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -133,6 +136,19 @@ def test_the_simulation_follows_a_users_own_trainer_into_double_precision(solver
     assert game.solver.step == 3
     assert game.training_step().dtype == torch.float64
     assert game.a.tolist() == [0.1, 0.3]
+
+
+@pytest.mark.parametrize("game", [SystemicRisk, Contract])
+def test_a_rollout_is_freed_without_the_garbage_collector(game):
+    solver = smfg.prepare(game(dt=0.5), N=16).solver
+    gc.disable()
+    try:
+        solver.loss().backward()
+        walk = weakref.ref(solver._pending[0].accounts.walk)
+        solver.update()
+        assert walk() is None
+    finally:
+        gc.enable()
 
 
 def test_splines_sum_to_one_and_hold_cubics():

@@ -46,7 +46,7 @@ class Settings:
 
     # Read by every solver but `penalty`.
     knots: int = 20
-    tolerance: float = 0.008
+    tolerance: float = 0.007
 
     # Read by `penalty` alone.
     depth: int = 2

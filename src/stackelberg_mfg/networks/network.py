@@ -33,6 +33,8 @@ class Network(nn.Module):
             torch.zeros(basis.shape[1], encoder.features if encoder else rows, outputs)
         )
         self.per_step = basis.shape[0] == basis.shape[1]
+        # Whether each date reads one weight alone, which keeps Gram matrices in small blocks.
+        self.local = bool((basis != 0).sum(1).max() == 1)
 
     def in_time(self, weight: Tensor | None = None) -> Tensor:
         """The last layer on every date, shaped (dates, features, outputs)."""
@@ -53,10 +55,12 @@ class Network(nn.Module):
     def gram(self, moments: Tensor) -> Tensor:
         """The mean square of the output as a quadratic form in `weight`, from each date's E[φφᵀ].
 
-        Shaped (blocks, size, size): one block, or one a date where no weight is shared between dates.
+        Shaped (blocks, size, size): one block, or one a weight where each date reads one alone.
         """
-        if self.per_step:
-            return moments.double() / len(moments)
+        if self.local:
+            scale, owner = self.basis.max(1)
+            blocks = moments.new_zeros(self.basis.shape[1], *moments.shape[1:], dtype=torch.float64)
+            return blocks.index_add(0, owner, moments.double() * scale[:, None, None] ** 2) / len(moments)
         basis = self.basis.double()
         pairs = (basis[:, :, None] * basis[:, None, :]) / len(basis)
         gram = torch.tensordot(pairs, moments.double(), ([0], [0])).transpose(1, 2)
@@ -66,7 +70,7 @@ class Network(nn.Module):
     def hidden_charge(self, size: float, roughness: float) -> Tensor:
         """A quadratic form shaped like `gram`: in the hidden units' weights, and in their bends in time."""
         knots, hidden = self.weight.shape[0], torch.diag(self.hidden_mask()).to("cpu", torch.float64)
-        if self.per_step:
+        if self.local:
             return (size * hidden / knots).expand(knots, -1, -1)
         basis = self.basis.to(hidden)
         # A date with a weight of its own is no part of the curve.

@@ -115,7 +115,7 @@ class Refinement:
             return 0 if self.rounds else _FIRST_ROUND
         # The first correction has just shown how far off one sample's answer is.
         needed = min((self._relative_move(reading, layout) / self.tolerance) ** 2, _MOST_SAMPLES)
-        return math.ceil(needed) - taken if needed > 2 * taken else 0
+        return math.ceil(needed) - taken if needed > 1.5 * taken else 0
 
     def _relative_move(self, reading: Reading, layout: Layout) -> float:
         assert self.correction.point is not None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -79,7 +80,7 @@ class Walk:
         self._walk(x)
 
     def begin(self, network: Network) -> Run:
-        return Run(network, self.populations, self._average_inputs)
+        return Run(network, self.populations, partial(_average_inputs, self.members))
 
     def reframe(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
         """Fit the networks' frames to this population: spreads that are off by more than `beyond`, and with
@@ -100,10 +101,9 @@ class Walk:
     def population(self, date: int, x: Tensor) -> Population:
         if date == 0:
             return Population(x, members=self.members)
-        volatility = self.engine.step_volatility
-        return Population(
-            x, members=self.members, last_step=lambda: (x - self.own_noise[date - 1], volatility)
-        )
+        # Nothing that a walk holds may refer back to it, or its memory would outlive the training step.
+        noise, volatility = self.own_noise, self.engine.step_volatility
+        return Population(x, members=self.members, last_step=lambda: (x - noise[date - 1], volatility))
 
     def flow(self) -> Population:
         """The population on all dates before T at once."""
@@ -117,10 +117,6 @@ class Walk:
 
     def inputs(self, x: Tensor, mu: Population, y: Tensor | None = None) -> Tensor:
         return self.engine.inputs(x, mu if self.strategy.reads_population else None, y)
-
-    def _average_inputs(self, values: Tensor) -> Tensor:
-        members = values if values.shape[-1] in (1, self.members) else values.narrow(-1, 0, self.members)
-        return shards.average(members.mean((-3, -1), keepdim=True))
 
     def _initial_value(self, x: Tensor) -> Tensor:
         if "initial_value" not in self.runs:
@@ -179,6 +175,11 @@ class Walk:
         self.state_list = states
         self.states, self.controls, self.gradients = _stack(states), _stack(controls), _stack(gradients)
         self.hedges, self.pushes, self.played = (_stack(s) if s else None for s in (hedges, pushes, played))
+
+
+def _average_inputs(members: int, values: Tensor) -> Tensor:
+    own = values if values.shape[-1] in (1, members) else values.narrow(-1, 0, members)
+    return shards.average(own.mean((-3, -1), keepdim=True))
 
 
 def _stack(dates: list[Tensor]) -> Tensor:

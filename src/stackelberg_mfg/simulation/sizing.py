@@ -67,7 +67,7 @@ def default_width(game: "BaseGame", settings: Settings) -> int:
 
 
 def step_bytes(game: "BaseGame", settings: Settings, size: Size, load: EquationLoad) -> float:
-    """An estimate of a training step's working memory. The factors were fitted to measured peaks."""
+    """An estimate of the memory that a training step's tensors hold."""
     m, dates, word = float(game.state_dim), float(game.time_steps), settings.precision / 8
     if not hasattr(game, "sigma"):
         return dates * (40 * word * m * m + 100e3 + 32 * dates)
@@ -104,7 +104,7 @@ def default_size(game: "BaseGame", settings: Settings, load: EquationLoad) -> Si
     if settings.network == "lstm":
         size = Size(size.agents // 2, size.populations)
     comfortable = step_bytes(game, plain, Size(0), load) + _COMFORTABLE_BYTES * game.time_steps / 100
-    least = 64 if size.populations > 1 else 256 if load.per_pair else 512
+    least = 64 if size.populations > 1 else 256 if load.per_pair else 1024
     while size.agents > least and step_bytes(game, plain, size, load) > comfortable:
         size = Size(size.agents // 2, size.populations)
     return size
