@@ -56,7 +56,9 @@ def test_tutorial(tmp_path, monkeypatch):
     solution = run_example("groundwater", tmp_path, monkeypatch)
     reference = grid_bilevel.solve(grid_bilevel.groundwater(**solution.game.parameter_values()))
     assert relative_distance(solution.curves["policy_0"], reference.policy) <= 0.02
-    assert_converged_to(solution, reference, 0.005)
+    # With no margin but its own standard error, which must so cover the error of the equilibrium too.
+    assert_converged_to(solution, reference, 0)
+    assert solution.principal_cost_stderr < 2e-4
 
 
 def test_concave_utility():

@@ -96,7 +96,7 @@ class Solution:
 
     @property
     def principal_cost_stderr(self) -> float:
-        return self._score.principal_cost.stderr
+        return math.hypot(self._score.principal_cost.stderr, self.game.solver.cost_stderr)
 
     @property
     def curves(self) -> Curves:

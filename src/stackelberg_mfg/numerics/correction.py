@@ -1,6 +1,8 @@
 """What fresh samples say that the fixed sample does not, at the point where a search came to rest."""
 
+import math
 from dataclasses import dataclass, field, replace
+from statistics import stdev
 
 import torch
 from torch import Tensor
@@ -23,13 +25,21 @@ class Correction:
     fixed: list[Tensor] = field(default_factory=list)
     excess: list[Tensor] = field(default_factory=list)
     samples: int = 0
+    # What each fresh sample's equilibrium would add to the leader's cost.
+    cost_shifts: list[float] = field(default_factory=list)
+
+    @property
+    def cost_stderr(self) -> float:
+        """The error that finitely many samples leave in the leader's cost, through the follower."""
+        return stdev(self.cost_shifts) / math.sqrt(self.samples) if len(self.cost_shifts) > 1 else 0.0
 
     def rest_at(self, reading: Reading) -> None:
         self.point, self.value, self.fixed = reading.point, reading.value, _parts(reading)
 
-    def add(self, fresh: Reading) -> None:
+    def add(self, fresh: Reading, layout: Layout) -> None:
         excess = [new - old for new, old in zip(_parts(fresh), self.fixed, strict=True)]
         self.samples += 1
+        self.cost_shifts = [*self.cost_shifts, layout.cost_shift(fresh.point, excess[0])]
         self.excess = [
             old.lerp(new, 1 / self.samples) for old, new in zip(self.excess or excess, excess, strict=True)
         ]

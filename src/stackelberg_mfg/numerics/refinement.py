@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 from stackelberg_mfg.numerics.correction import Correction
@@ -19,6 +20,7 @@ _FIRST_ROUND = 16
 _MOST_SAMPLES = 400
 _MOST_ROUNDS = 7
 _MOST_REFRAMES = 8
+_MOST_SETTLING = 4
 _MOST_STEPS = 1000
 
 
@@ -39,6 +41,9 @@ class Refinement:
     reframed: int = 0
     # Fresh samples still to take before the next search.
     wanted: int = 0
+    # Steps of the follower alone after the last search, and the error that it leaves in the leader's cost.
+    settling: int = 0
+    cost_shift: float = 0.0
     finished: bool = False
 
     @property
@@ -65,7 +70,7 @@ class Refinement:
     def _measure(self, reading: Reading, layout: Layout) -> Tensor:
         if not reading.finite:
             raise NoWayBack
-        self.correction.add(reading)
+        self.correction.add(reading, layout)
         self.wanted -= 1
         if self.wanted:
             return reading.point
@@ -78,7 +83,7 @@ class Refinement:
         self, reading: Reading, layout: Layout, reframe: Callable[[], bool], simulated: bool = True
     ) -> Tensor:
         if self.search.done:
-            return reading.point
+            return self._settle(reading, layout)
         anchor = self.search.anchor
         point = self.search.advance(self.correction.apply(reading, layout), layout)
         accepted = self.search.done or self.search.anchor is not anchor
@@ -94,11 +99,30 @@ class Refinement:
             return reading.point
         if self.search.done:
             self.wanted = 0 if self.exact or self.search.gave_up else self._next_round(reading, layout)
-            self.finished = self.wanted == 0 and self.budget is None
             self.rounds += 1
             if simulated:
                 self.correction.rest_at(reading)
+            if self.search.gave_up:
+                self.finished = self.budget is None
+            elif not self.wanted:
+                return self._settle(reading, layout)
         return point
+
+    def _settle(self, reading: Reading, layout: Layout) -> Tensor:
+        """A few steps of the follower alone, whose error enters the leader's cost at first order."""
+        if not reading.finite:
+            raise NoWayBack
+        reading = self.correction.apply(reading, layout)
+        self.cost_shift = layout.cost_shift(reading.point, reading.gradient)
+        settled = abs(self.cost_shift) <= max(self.correction.cost_stderr, 1e-5 * abs(reading.value))
+        if settled or self.settling >= _MOST_SETTLING or self.search.gave_up:
+            self.finished = self.budget is None
+            return reading.point
+        self.settling += 1
+        inner, _ = self.search.inner.advance(
+            layout.inner(reading.point), layout.inner(reading.gradient), reading.follower_metric, math.inf
+        )
+        return torch.cat([layout.leader(reading.point), inner])
 
     def _next_round(self, reading: Reading, layout: Layout) -> int:
         taken = self.correction.samples

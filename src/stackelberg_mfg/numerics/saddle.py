@@ -25,6 +25,11 @@ class Layout(NamedTuple):
     def inner(self, vector: Tensor) -> Tensor:
         return vector[self.leaders :]
 
+    def cost_shift(self, point: Tensor, gradient: Tensor) -> float:
+        """To first order, how the leader's cost would change if the follower's equation were solved."""
+        first = (len(point) + self.leaders) // 2
+        return float(point[first:] @ gradient[first:])
+
 
 @dataclass(frozen=True)
 class Reading:

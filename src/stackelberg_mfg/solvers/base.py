@@ -51,6 +51,11 @@ class Solver(nn.Module):
         """Whether the solver itself knows that it had not reached its answer."""
         return False
 
+    @property
+    def cost_stderr(self) -> float:
+        """The error that training leaves in the principal's cost through the agents, where that is known."""
+        return 0.0
+
     def loss(self) -> Tensor:
         with shards.sharded():
             rollout, residual, penalty, nu = self._simulate()

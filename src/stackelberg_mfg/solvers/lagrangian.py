@@ -5,6 +5,7 @@ one more choice of the principal.
 """
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -49,6 +50,10 @@ class LagrangianSolver(Solver):
     @property
     def cut_short(self) -> bool:
         return self.refinement.rounds == 0 or self.refinement.search.gave_up
+
+    @property
+    def cost_stderr(self) -> float:
+        return math.hypot(self.refinement.correction.cost_stderr, self.refinement.cost_shift)
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
         rollout = self.lagrangian(self.engine(), self._noise())
