@@ -64,7 +64,9 @@ def test_a_class_that_a_checkpoint_names_is_imported_only_with_trust(tmp_path):
         restore_game(checkpoint, Contract)
     assert not (tmp_path / "was-imported").exists()
     game = restore_game(checkpoint, trust=True)
-    assert game.pull == restore_game(checkpoint, type(game)(pull=1)).pull == 3
+    assert game.pull == restore_game(checkpoint, type(game)).pull == 3
+    with pytest.raises(InputError, match="with other parameters"):
+        restore_game(checkpoint, type(game)(pull=1))
 
 
 def test_a_flipped_bit_in_the_weights_is_noticed(tmp_path):

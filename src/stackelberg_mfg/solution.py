@@ -148,10 +148,10 @@ class Solution:
 
     @torch.no_grad()
     def payment(self, paths: Any) -> Array:
-        """ξ for paths shaped like `simulate().states`, or for final states where it reads no more."""
+        """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
         if not self.game.payment:
             raise InputError(f"{type(self.game).__name__} has no payment.")
-        return to_array(self._queries.payment(paths))
+        return to_array(self._queries.payment(paths.states if isinstance(paths, Paths) else paths))
 
     @torch.no_grad()
     def simulate(self, N: int = 1000, seed: int = 0) -> Paths:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
-from stackelberg_mfg.checks import choices, gradients, shapes
+from stackelberg_mfg.checks import choices, gradients, shapes, spelling
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
@@ -17,6 +17,7 @@ class Findings(NamedTuple):
 
 def check_game(game: "BaseGame", optimising: bool) -> Findings:
     """Raise `InputError` for a game that cannot be solved as written. `optimising`: the principal chooses."""
+    spelling.check_spelling(game)
     with torch.no_grad():
         probe = shapes.check_shapes(game)
         choices.check_minimiser(probe)

@@ -24,6 +24,9 @@ def check_minimiser(probe: Probe) -> None:
         _check_curvature(probe)
     else:
         probe = replace(probe, p=probe.p - probe.p.diagonal(dim1=-2, dim2=-1)[..., None])
+    if not hamiltonian.supplied:
+        # Training starts at p = 0, where a symmetric cost can hold Newton's method on a maximum.
+        probe = replace(probe, p=torch.cat([0 * probe.p[:1], probe.p[1:]]))
     best = probe.best_control()
     least = probe.hamiltonian(best)
     for reach in (1.0, 1.0, 0.3, 0.1, 0.03, 0.01):
@@ -46,9 +49,11 @@ def check_minimiser(probe: Probe) -> None:
 
 
 def _check_curvature(probe: Probe) -> None:
-    other = probe.alpha.roll(1, -2)
-    ends = (probe.hamiltonian(probe.alpha) + probe.hamiltonian(other)) / 2
-    if (ends - probe.hamiltonian((probe.alpha + other) / 2)).abs().max() <= 3e-7 * ends.abs().max():
+    one, other = (
+        probe.engine.hamiltonian.slope(probe.t, probe.x, alpha, probe.p, probe.population(), probe.lam)
+        for alpha in (probe.alpha, probe.alpha.roll(1, -2))
+    )
+    if one.any() and (one - other).abs().max() <= 3e-7 * one.abs().max():
         raise InputError(
             f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best "
             "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."

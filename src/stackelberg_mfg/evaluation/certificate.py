@@ -16,6 +16,7 @@ from stackelberg_mfg.simulation.strategy import Strategy
 # A gain is quadratic in the error of the controls, so this allows an error of about 2 %.
 _EXPLOITABILITY_TOLERANCE = 5e-4
 _PARTICIPATION_TOLERANCE = 1e-3
+_RESCALE = "precision=64, or policy_bounds around plausible values, as training starts in their middle"
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,20 @@ def certify(
     if distance is not None and math.isnan(distance.value):
         failures.append(
             "The principal's optimality could not be checked, as the equilibrium near this answer "
-            f"could not be solved. It may not be unique. Try {longer}, a smaller dt or precision=64."
+            f"could not be solved. It may not be unique. Try {longer}, a smaller dt, {_RESCALE}."
+        )
+    elif distance is not None and math.isinf(distance.value):
+        failures.append(
+            "The principal's cost has no slope here, but does not rise to every side: this is a plateau or a "
+            "saddle, and a very different choice may be better. Score other policies with solve_equilibrium, "
+            "and centre policy_bounds on a good one, as training starts in their middle."
         )
     elif distance is not None and distance.value > stationarity.TOLERANCE + distance.stderr:
         advice = (
             "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, width or knots"
         )
+        if cut_short and not paper and not settings.steps:
+            advice = _RESCALE
         if "x" in settings.policy:
             advice += ". If ever steeper policies keep paying, there is no best one: raise their cost"
         failures.append(
@@ -80,9 +89,8 @@ def certify(
             f"reported cost includes the top-up that they need. Try {advice}."
         )
     if cut_short and not failures:
-        failures.append(
-            "Training stopped before the solver had settled. Try more steps, or leave steps unset."
-        )
+        advice = "more steps, or leave steps unset" if settings.steps else _RESCALE
+        failures.append(f"Training stopped before the solver had settled. Try {advice}.")
     return Certificate(
         exploitability=gain.value,
         exploitability_stderr=gain.stderr,

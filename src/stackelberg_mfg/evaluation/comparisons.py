@@ -46,7 +46,7 @@ def unregulated_curves(game: BaseGame) -> Curves:
     if policy is None or not engine.exact:
         return {}
     response = Design(engine, "feedforward", "t", 1, 4).response(reads_value=False)
-    lagrangian = Lagrangian(Strategy(response, rule=as_rule(policy, engine)).to(engine.like))
+    lagrangian = Lagrangian(Strategy(response, rule=as_rule(policy, engine)).to(engine.like), engine)
     noise, layout, search = engine.draw(Size(1), 0), lagrangian.layout(engine), Search(tolerance=1e-3)
     try:
         while not search.done:

@@ -15,18 +15,19 @@ from torch import Tensor
 from stackelberg_mfg.evaluation.score import Estimate
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
-from stackelberg_mfg.numerics.saddle import Reading
+from stackelberg_mfg.numerics.saddle import Layout, Reading
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 from stackelberg_mfg.simulation.design import Design, seeded
 from stackelberg_mfg.simulation.engine import Rollout
 from stackelberg_mfg.simulation.lagrangian import Lagrangian
-from stackelberg_mfg.simulation.noise import Size, seed_of
+from stackelberg_mfg.simulation.noise import Noise, Size, seed_of
 from stackelberg_mfg.simulation.strategy import Strategy
 
 TOLERANCE = 0.02
 _MOST_READINGS = 60
 _FRESH_SAMPLES = (3, 12)
 _UNKNOWN = Estimate(math.nan, math.nan)
+_FLAT = Estimate(math.inf, 0.0)
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,13 @@ class _Secant:
 
 
 def stationarity(design: Design, strategy: Strategy, size: Size, seed: int) -> Estimate | None:
-    """The distance as a share of the size of her choice. None if she has no choice; NaN if unknown."""
+    """The distance as a share of the size of her choice. None if she has no choice.
+
+    NaN if the equilibrium could not be solved, and infinite if her cost has neither slope nor minimum here.
+    """
     engine = design.engine
     with seeded(seed_of(seed, "stationarity")):
-        lagrangian = Lagrangian(_with_corrections(design, strategy))
+        lagrangian = Lagrangian(_with_corrections(design, strategy), engine)
     if not lagrangian.leaders:
         return None
     try:
@@ -58,7 +62,7 @@ def stationarity(design: Design, strategy: Strategy, size: Size, seed: int) -> E
     own = secant.distance(secant.origin.gradient)
     # On the sample that chose the direction the distance is overstated, so a small one needs no more work.
     if engine.exact or own < TOLERANCE / 4:
-        return Estimate(max(own, 0.0), 0.0)
+        return Estimate(max(0.0, own), 0.0)
     lagrangian.move_to(secant.origin.point, secant.origin.follower_metric)
     distances: list[float] = []
     while len(distances) < _FRESH_SAMPLES[1]:
@@ -95,12 +99,12 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
     with torch.no_grad():
         rollout = engine.rollout(lagrangian.strategy, noise)
     rollout.reframe(beyond=0, pin=True)
-    sizes = torch.tensor([_size(rollout, lagrangian.strategy, name) for name in lagrangian.leaders])
+    sizes = torch.tensor([_size(rollout, lagrangian, name) for name in lagrangian.leaders])
     sizes = sizes.double().clamp_min(max(0.1 * float(sizes.max()), 1e-3))
     search = Search(
         TOLERANCE / (100 if engine.exact else 4), radius=2 * TOLERANCE * float(sizes.min()), least_size=sizes
     )
-    response = _size(rollout, lagrangian.strategy, "response")
+    response = _size(rollout, lagrangian, "response")
     search.inner.settled_scale[0] += response
     if engine.game.payment and response > 0:
         # A good payment leaves the multiplier near zero. This is its size without one: she bears their costs.
@@ -109,14 +113,15 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
     for _ in range(_MOST_READINGS):
         reading, moves = lagrangian.measure(engine, noise), search.moves
         lagrangian.move_to(search.advance(reading, layout), reading.follower_metric)
-        if search.moves > moves or search.done:
+        ended = search.done or search.returning
+        if search.moves > moves or ended:
             settled.append(reading)
-        if search.done or len(settled) > (20 if engine.exact else 2):
+        if ended or len(settled) > (20 if engine.exact else 2):
             break
     if not settled:
         return _UNKNOWN
     if len(settled) == 1:
-        return Estimate(0.0, 0.0) if search.done else _UNKNOWN
+        return _without_slope(design, lagrangian, noise, settled[0], search) if search.done else _UNKNOWN
     origin, end = settled[0], min(settled[1:], key=lambda reading: reading.value)
     move = end.point - origin.point
     lengths = origin.leader_metric.norms(layout.leader(move)) / sizes
@@ -127,23 +132,43 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
     length = float(lengths.max())
     curvature = float((end.gradient - origin.gradient) @ move)
     slope = float(origin.gradient @ move)
-    if (
-        length > TOLERANCE
-        and abs(slope) <= 1e-7 * abs(origin.value)
-        and abs(curvature) <= 1e-7 * abs(origin.value)
-    ):
-        return Estimate(0.0, 0.0)
+    if length > TOLERANCE and max(abs(slope), abs(curvature)) <= 1e-7 * abs(origin.value):
+        return _without_slope(design, lagrangian, noise, origin, search)
     # Where the cost does not curve upward, or a bound is in the way, only the move itself is vouched for.
     if curvature <= -slope / 2:
         curvature = abs(slope) + 1e-300
     return _Secant(origin, move, curvature, length)
 
 
+def _without_slope(
+    design: Design, lagrangian: Lagrangian, noise: Noise, origin: Reading, like: Search
+) -> Estimate:
+    """Zero if her cost rises to each side that the bounds allow. Otherwise this is a plateau or a saddle."""
+    engine, layout = design.engine, lagrangian.layout(design.engine)
+    assert like.least_size is not None
+    nudge = 2 * TOLERANCE * float(like.least_size.max())
+    for amount in (nudge, -nudge):
+        target = layout.shifted(origin.point, amount)
+        move, point = target - layout.leader(origin.point), torch.cat([target, layout.inner(origin.point)])
+        if not move.any():
+            continue
+        search, pinned = Search(like.tolerance), Layout(layout.leaders, target, target)
+        search.inner.settled_scale = like.inner.settled_scale
+        while not search.done:
+            lagrangian.move_to(point, origin.follower_metric)
+            reading = lagrangian.measure(engine, noise)
+            point = search.advance(reading, pinned)
+        if not layout.leader(reading.gradient) @ move > 0:
+            return _FLAT
+    return Estimate(0.0, 0.0)
+
+
 @torch.no_grad()
-def _size(rollout: Rollout, strategy: Strategy, name: str) -> float:
+def _size(rollout: Rollout, lagrangian: Lagrangian, name: str) -> float:
     """The root mean square of what the named network produces, in the units of its Gram matrix."""
+    strategy = lagrangian.strategy
     if name == "policy":
-        return float(rollout.policy[:-1].square().mean((0, 1, 2)).sum().sqrt())
+        return float((rollout.policy[:-1] / lagrangian.policy_units).square().mean((0, 1, 2)).sum().sqrt())
     if rollout.accounts is None:
         table = getattr(strategy, name).table().double()
         weights = table if getattr(strategy, name).per_step else table[:1]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.numerics.correction import Correction
+from stackelberg_mfg.numerics.escape import Escape
 from stackelberg_mfg.numerics.saddle import Layout, Reading
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 
@@ -34,6 +35,7 @@ class Refinement:
     exact: bool
     budget: int | None
     correction: Correction = field(default_factory=Correction)
+    escape: Escape = field(default_factory=Escape)
     step: int = 0
     # Searches that have reached their end, and the step at which the present one began.
     rounds: int = 0
@@ -57,12 +59,18 @@ class Refinement:
         In the first search, `reframe` is called wherever a point is accepted. It may change what the weights
         mean a little, and says whether it did.
         """
-        point = self._measure(reading, layout) if self.wanted else self._search(reading, layout, reframe)
+        if self.wanted:
+            point = self._measure(reading, layout)
+        elif self.escape.home:
+            point = self.escape.advance(reading, layout)
+        else:
+            point = self._search(reading, layout, reframe)
         self.step += 1
         if self.step >= (self.budget or _MOST_STEPS):
             self.finished = True
             # End on a point that has been judged, not on a trial.
             judged = self.search.anchor[0] if self.search.anchor else self.correction.point
+            judged = self.escape.home[0] if self.escape.home else judged
             if not self.search.done and judged is not None:
                 return judged
         return point
@@ -86,6 +94,10 @@ class Refinement:
             return self._settle(reading, layout)
         anchor = self.search.anchor
         point = self.search.advance(self.correction.apply(reading, layout), layout)
+        first_end = self.search.done and self.rounds == 0 and not self.search.gave_up
+        if first_end and (start := self.escape.begin(reading, layout)) is not None:
+            self.search.restart()
+            return start
         accepted = self.search.done or self.search.anchor is not anchor
         if (
             accepted

@@ -18,6 +18,11 @@ class Layout(NamedTuple):
     leaders: int
     low: Tensor
     high: Tensor
+    # A plain change of the leader's entries, such as one that raises her policy by one at all times.
+    plain_change: Tensor | float = 1.0
+
+    def shifted(self, point: Tensor, amount: float) -> Tensor:
+        return (self.leader(point) + amount * self.plain_change).clamp(self.low, self.high)
 
     def leader(self, vector: Tensor) -> Tensor:
         return vector[: self.leaders]

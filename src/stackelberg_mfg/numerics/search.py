@@ -61,6 +61,8 @@ class Search:
     values: list[float] = field(default_factory=list)
     retreats: int = 0
     abandoned: int = 0
+    # The last trial was rejected, so the anchor is read once more, as the answer.
+    returning: bool = False
     done: bool = False
 
     @property
@@ -70,7 +72,7 @@ class Search:
     def restart(self) -> None:
         """The Lagrangian has shifted a little. What is known of its curvature still holds."""
         self.anchor, self.start, self.done, self.quiet_moves = None, None, False, 0
-        self.values = []
+        self.values, self.returning = [], False
         if self.size is not None:
             self.radius = max(self.radius, 0.05 * float(self.size.norm()))
         self.inner.restart()
@@ -93,6 +95,9 @@ class Search:
         point = reading.point
         if not reading.finite:
             return self._retreat(point, reading, layout)
+        if self.returning:
+            self.done = True
+            return point
         self.retreats = 0
         reading = self._charged(reading, layout)
         if self.start is None:
@@ -153,6 +158,10 @@ class Search:
         proposal, distance = self._propose(layout)
         self.quiet_moves = self.quiet_moves + 1 if distance < self.tolerance else 0
         if self.quiet_moves >= 2 or distance < self.tolerance / 3 or self._stagnant():
+            if not accepted:
+                assert self.anchor is not None
+                self.returning = True
+                return self.anchor[0]
             self.done = True
             return reading.point
         self.moves += 1
@@ -191,12 +200,16 @@ class Search:
         if length**2 == 0:
             return True
         rise = reading.value - value
+        if not self.curvature.moves and abs(rise) < 1e-3 * abs(before) and abs(after) < 1e-3 * abs(before):
+            # The start was singular: its slope says nothing of the curvature beyond.
+            return True
         vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(reading.value))
         if after < 30 * abs(before) or not self.curvature.moves:
             change = layout.leader(reading.gradient - gradient)
             # Where the inner errors blur the change of gradient, trust only its part along the move.
             blur = max(self.error, self.anchor_error) * _dual_norm(layout.leader(gradient), metric)
-            trust = 1 / (1 + (_BLUR * blur / (_dual_norm(change, metric) + 1e-300)) ** 2)
+            signal = _dual_norm(change, metric)
+            trust = (signal / (math.hypot(signal, _BLUR * blur) + 1e-300)) ** 2
             along = metric.apply(move) * (after - before) / length**2
             self.curvature.observe(move, torch.lerp(along, change, trust))
         if after > -before or vetoed:

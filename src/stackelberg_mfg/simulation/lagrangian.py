@@ -14,6 +14,7 @@ from stackelberg_mfg.simulation import shards
 from stackelberg_mfg.simulation.engine import Engine, Multiplier, Rollout
 from stackelberg_mfg.simulation.noise import Noise
 from stackelberg_mfg.simulation.strategy import Strategy
+from stackelberg_mfg.simulation.units import policy_units
 
 # Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
 # sample's noise, so their size and their roughness in time are charged for.
@@ -25,10 +26,12 @@ _JITTER = 1e-5
 class Lagrangian(nn.Module):
     multiplier_size: Tensor
     hedged_with: Tensor
+    policy_units: Tensor
 
-    def __init__(self, strategy: Strategy) -> None:
+    def __init__(self, strategy: Strategy, engine: Engine) -> None:
         super().__init__()
         self.strategy = strategy
+        self.register_buffer("policy_units", policy_units(engine))
         names = ["policy", "payment"]
         if strategy.explicit:
             names += ["response", *(["initial_value", "hedge"] if strategy.reads_value else [])]
@@ -67,16 +70,19 @@ class Lagrangian(nn.Module):
         """What a rollout says of L, after its backward pass."""
         weights = self.weights()
         shards.average_gradients(weights)
-        gradient = _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights])
+        gradient = (
+            _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights]) * self._units()
+        )
         value = float(rollout.principal_cost.mean()) + float(rollout.multiplier_term)
         followers = [] if self.multiplier is None else ["response"]
+        charge = _flatten([self._charged(name) for name in self.leaders])
         return Reading(
             self.point(),
             value,
             gradient,
             self._metric(rollout, self.leaders),
             self._metric(rollout, followers),
-            _flatten([self._charged(name) for name in self.leaders]),
+            charge / self._units()[: len(charge)],
         )
 
     def weights(self) -> list[Tensor]:
@@ -84,11 +90,18 @@ class Lagrangian(nn.Module):
         return [*(self._network(name).weight for name in self.leaders), *inner]
 
     def point(self) -> Tensor:
-        return _flatten(self.weights())
+        return _flatten(self.weights()) / self._units()
+
+    def _units(self) -> Tensor:
+        """A point holds the policy's weights in the units of its components."""
+        units = [torch.ones_like(weight) for weight in self.weights()]
+        if "policy" in self.leaders:
+            units[0] = units[0] * self.policy_units
+        return _flatten(units)
 
     @torch.no_grad()
     def move_to(self, point: Tensor, follower_metric: Metric) -> None:
-        weights = self.weights()
+        weights, point = self.weights(), point * self._units()
         for weight, part in zip(weights, point.split([w.numel() for w in weights]), strict=True):
             weight.copy_(part.view_as(weight))
         if self.multiplier is not None:
@@ -101,7 +114,20 @@ class Lagrangian(nn.Module):
     def layout(self, engine: Engine) -> Layout:
         boxes = [self._box(engine, name) for name in self.leaders]
         low, high = (_flatten([box[side] for box in boxes]) for side in (0, 1))
-        return Layout(len(low), low, high)
+        units = self._units()[: len(low)]
+        return Layout(
+            len(low), low / units, high / units, _flatten([self._plain_change(name) for name in self.leaders])
+        )
+
+    def _plain_change(self, name: str) -> Tensor:
+        """Weights for a constant policy or z, or a linear payment. Tables of values get none."""
+        network = self._network(name)
+        change = torch.zeros_like(network.weight)
+        if network.encoder is not None and name in ("policy", "response", "payment"):
+            change[:, int(name == "payment")] = 1
+        elif name == "policy":
+            change += 1
+        return change
 
     def _box(self, engine: Engine, name: str) -> tuple[Tensor, Tensor]:
         """A table's basis sums to one, so bounds on its weights bound the policy, and can be reached."""

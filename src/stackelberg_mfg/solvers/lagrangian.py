@@ -30,7 +30,7 @@ class LagrangianSolver(Solver):
     def __init__(self, engine: Callable[[], Engine], settings: Settings, strategy: Strategy) -> None:
         super().__init__(engine, settings)
         strategy.binds_participation = True
-        self.lagrangian = Lagrangian(strategy)
+        self.lagrangian = Lagrangian(strategy, engine())
         exact = engine().exact
         # The first search need not be more exact than its one sample. Without sampling, precision is cheap.
         search = Search(settings.tolerance / 50 if exact else 0.01, nested=settings.solver == "nested")
@@ -79,7 +79,10 @@ class LagrangianSolver(Solver):
                 reading, self.lagrangian.layout(self.engine()), lambda: rollout.reframe(beyond=0.35)
             )
         except NoWayBack:
-            advice = "Try a smaller dt, bounds on the control or the policy, or precision=64."
+            advice = (
+                "Try a smaller dt, bounds on the control or the policy, or states and costs nearer to one"
+            )
+            advice += ", or precision=64." if self.settings.precision == 32 else "."
             raise self._divergence(rollout, advice) from None
         if reading.finite and rollout.accounts is not None and not self.strategy.explicit:
             fit_initial_value(rollout.accounts)

@@ -92,7 +92,12 @@ def restore_game(
     game_class = game if isinstance(game, type) else type(game)
     if game_class.__name__ != name:
         raise InputError(f"This run solved the game {name}, not {game_class.__name__}.")
-    return game_class(**checkpoint.parameters)
+    stored = game_class(**checkpoint.parameters)
+    if not isinstance(game, type) and game.parameter_values() != stored.parameter_values():
+        raise InputError(
+            f"This run solved {name} with other parameters. To load it, pass the class: game={name}."
+        )
+    return stored
 
 
 def _damaged(path: Path) -> InputError:
