@@ -1,8 +1,11 @@
 """Take a job's folder from whatever state it is in to a summary that tells the truth."""
 
+import gc
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +41,7 @@ def execute(
         job.require_trust(trust)
         try:
             signals.check()
-            from stackelberg_mfg.runs.train_job import train_job
-
-            train_job(replace(job, threads=job.threads or threads), folder, show_progress)
+            _load_trainer()(replace(job, threads=job.threads or threads), folder, show_progress)
         except signals.Interrupted:
             _record(folder, job, "interrupted", [])
             raise
@@ -50,6 +51,20 @@ def execute(
             _record(folder, job, "failed", [describe(error)])
             raise
         return read_json(folder / SUMMARY)
+
+
+@cache
+def _load_trainer() -> Callable[[Job, Path, bool], None]:
+    """Import torch and Lightning. Their objects live for ever, and collecting among them costs seconds."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from stackelberg_mfg.runs.train_job import train_job
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
+    return train_job
 
 
 def describe(error: Exception) -> str:
