@@ -18,6 +18,8 @@ from stackelberg_mfg.numerics.saddle import Layout, Reading
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 
 _FIRST_ROUND = 16
+# The follower's equation is far less noisy than the leader's gradient.
+_FIRST_ROUND_WITHOUT_LEADER = 6
 _MOST_SAMPLES = 400
 _MOST_ROUNDS = 7
 _MOST_REFRAMES = 8
@@ -148,7 +150,7 @@ class Refinement:
             self.correction.samples //= 4
             return 2 * _FIRST_ROUND
         if self.rounds != 1:
-            return 0 if self.rounds else _FIRST_ROUND
+            return 0 if self.rounds else _FIRST_ROUND if layout.leaders else _FIRST_ROUND_WITHOUT_LEADER
         # The first correction has just shown how far off one sample's answer is.
         needed = min((self._relative_move(reading, layout) / self.tolerance) ** 2, _MOST_SAMPLES)
         return math.ceil(needed) - taken if needed > 1.5 * taken else 0
