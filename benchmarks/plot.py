@@ -15,15 +15,17 @@ SYSTEMIC_RISK = {
 def error_against_time(rows: list[dict]) -> Figure:
     rows = [row for row in rows if "failure" not in row]
     figure = Figure(figsize=(10, 4), layout="constrained")
-    policy, equilibrium = figure.subplots(1, 2)
+    policy, equilibrium = figure.subplots(1, 2, sharex=True)
 
     for index, (name, label) in enumerate(SYSTEMIC_RISK.items()):
         runs = _points(row for row in rows if row["name"] == name)
         budgets = _points(row for row in rows if row["name"].startswith(f"{name}_"))
         if runs:
             policy.plot(*zip(*runs, strict=True), "o", color=f"C{index}", label=label)
+        if runs and budgets:
             middle = tuple(map(median, zip(*runs, strict=True)))
-            policy.plot(*zip(*sorted([*budgets, middle]), strict=True), "x:", color=f"C{index}")
+            policy.plot(*zip(*sorted([*budgets, middle]), strict=True), ":", color=f"C{index}")
+            policy.plot(*zip(*budgets, strict=True), "x", color=f"C{index}")
     policy.set(title="Systemic risk, γ = 10 (×: a set number of steps)", ylabel="Policy error (RMS)")
 
     for index, row in enumerate(row for row in rows if row["name"] == "peer"):
@@ -36,7 +38,8 @@ def error_against_time(rows: list[dict]) -> Figure:
     for axes, goal in ((policy, 0.005), (equilibrium, 0.01)):
         axes.axhline(goal, color="grey", linewidth=0.8, linestyle="--", label="target")
         axes.set(xscale="log", yscale="log", xlabel="Training time (s)")
-        axes.legend()
+    policy.legend(loc="upper right", fontsize="small")
+    equilibrium.legend(loc="lower right", fontsize="small")
     return figure
 
 

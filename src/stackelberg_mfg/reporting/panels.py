@@ -55,7 +55,7 @@ def draw_losses(panel: Axes, steps: Array, series: Mapping[str, Array], exact: f
     add_legend(panel, lines)
     limit_zoom(panel, shown, _LEAST_SPAN)
     if late.size and len(steps) >= 5:
-        low, high = np.percentile(late, [2, 98], method="nearest")
+        low, high = np.percentile(late, [10, 90], method="nearest")
         low, high = (low, high) if exact is None else (min(low, exact), max(high, exact))
         reach = max(3 * (high - low), 0.5 * abs(high), 0.5 * abs(low), _LEAST_SPAN)
         bottom, top = max(shown.min(), low - reach), min(shown.max(), high + reach)
