@@ -67,7 +67,7 @@ def test_the_standard_error_of_the_cost_matches_its_spread_over_seeds():
 def test_a_wrong_policy_with_a_perfect_equilibrium_is_not_converged(off):
     game = EmissionsTax(dt=0.2)
     policy = exact_solution(game).curves["policy_0"] * (1 + off)
-    equilibrium, posing = trained(game, policy, N=256), prepared(game, N=256)
+    equilibrium, posing = trained(game, policy, N=2048), prepared(game, N=256)
     posing.solver.strategy.response = equilibrium.solver.strategy.response
     posing.solver.strategy.policy.weight.data[:, 0, 0] = torch.tensor(policy)
     certificate = smfg.Solution.from_game(posing).certificate
