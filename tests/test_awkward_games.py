@@ -117,3 +117,9 @@ def test_mistakes_that_would_pass_in_silence_are_refused(members, message):
 
 def test_large_states_are_not_taken_for_a_linear_hamiltonian():
     assert smfg.prepare(EmissionsTax(x0=1e4, sigma=100, dt=0.5), N=16).solver.step == 0
+
+
+def test_a_control_that_does_nothing_is_refused():
+    members = dict.fromkeys(["drift", "running_cost"], lambda _, t, x, alpha, mu, lam: lam * x)
+    with pytest.raises(smfg.InputError, match="linear in the control"):
+        smfg.prepare(type("Mine", (Saddle,), members)())

@@ -49,11 +49,14 @@ def check_minimiser(probe: Probe) -> None:
 
 
 def _check_curvature(probe: Probe) -> None:
+    controls = probe.alpha, probe.alpha.roll(1, -2)
     one, other = (
         probe.engine.hamiltonian.slope(probe.t, probe.x, alpha, probe.p, probe.population(), probe.lam)
-        for alpha in (probe.alpha, probe.alpha.roll(1, -2))
+        for alpha in controls
     )
-    if one.any() and (one - other).abs().max() <= 3e-7 * one.abs().max():
+    # A dependence that the gradient hides is left to the check that explains it.
+    hidden = not one.any() and not torch.equal(*map(probe.hamiltonian, controls))
+    if not hidden and (one - other).abs().max() <= 3e-7 * one.abs().max():
         raise InputError(
             f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best "
             "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
