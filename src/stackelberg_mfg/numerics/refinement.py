@@ -149,8 +149,10 @@ class Refinement:
             # The answer is still on the move, so samples taken at earlier points count for less.
             self.correction.samples //= 4
             return 2 * _FIRST_ROUND
-        if self.rounds != 1:
-            return 0 if self.rounds else _FIRST_ROUND if layout.leaders else _FIRST_ROUND_WITHOUT_LEADER
+        if self.rounds == 0:
+            return _FIRST_ROUND if layout.leaders else _FIRST_ROUND_WITHOUT_LEADER
+        if self.rounds > 1:
+            return 0
         # The first correction has just shown how far off one sample's answer is.
         needed = min((self._relative_move(reading, layout) / self.tolerance) ** 2, _MOST_SAMPLES)
         return math.ceil(needed) - taken if needed > 1.5 * taken else 0

@@ -88,7 +88,7 @@ class Hamiltonian:
         """∂H/∂α, as a constant."""
         with torch.enable_grad():
             own = alpha.detach().requires_grad_()
-            return _derivative(self(t, x, own, p, mu, lam), own, graph=False)
+            return derivative(self(t, x, own, p, mu, lam), own, graph=False)
 
     def _fixed_point(
         self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, others: Tensor, alpha: Tensor
@@ -137,8 +137,8 @@ def _newton(
         with torch.enable_grad():
             trial = alpha + hook
             value = objective(trial)
-            gradient = _derivative(value, trial, graph=True)
-            rows = [_derivative(gradient[..., i], trial, graph=False) for i in range(alpha.shape[-1])]
+            gradient = derivative(value, trial, graph=True)
+            rows = [derivative(gradient[..., i], trial, graph=False) for i in range(alpha.shape[-1])]
         hessian = torch.stack(rows, -2)
         step = _newton_step(alpha, gradient, hessian, bounds)
         target = alpha - step if bounds is None else (alpha - step).clamp(*bounds)
@@ -155,13 +155,14 @@ def _newton(
     return torch.where(worse & best_value.isfinite(), best, target)
 
 
-def _derivative(values: Tensor, alpha: Tensor, graph: bool) -> Tensor:
+def derivative(values: Tensor, by: Tensor, graph: bool) -> Tensor:
+    """The gradient of the sum of `values`, which is zero where they do not depend on `by`."""
     if not values.requires_grad:
-        return torch.zeros_like(alpha)
-    (derivative,) = torch.autograd.grad(
-        values.sum(), alpha, create_graph=graph, retain_graph=True, materialize_grads=True
+        return torch.zeros_like(by)
+    (gradient,) = torch.autograd.grad(
+        values.sum(), by, create_graph=graph, retain_graph=True, materialize_grads=True
     )
-    return derivative
+    return gradient
 
 
 def _newton_step(alpha: Tensor, gradient: Tensor, hessian: Tensor, bounds: Bounds | None) -> Tensor:

@@ -68,11 +68,9 @@ class Lagrangian(nn.Module):
     @torch.no_grad()
     def read(self, rollout: Rollout) -> Reading:
         """What a rollout says of L, after its backward pass."""
-        weights = self.weights()
+        weights, units = self.weights(), self._units()
         shards.average_gradients(weights)
-        gradient = (
-            _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights]) * self._units()
-        )
+        gradient = _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights]) * units
         value = float(rollout.principal_cost.mean()) + float(rollout.multiplier_term)
         followers = [] if self.multiplier is None else ["response"]
         charge = _flatten([self._charged(name) for name in self.leaders])
@@ -82,7 +80,7 @@ class Lagrangian(nn.Module):
             gradient,
             self._metric(rollout, self.leaders),
             self._metric(rollout, followers),
-            charge / self._units()[: len(charge)],
+            charge / units[: len(charge)],
         )
 
     def weights(self) -> list[Tensor]:

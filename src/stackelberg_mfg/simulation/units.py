@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.simulation.engine import Engine
+from stackelberg_mfg.simulation.hamiltonian import derivative
 from stackelberg_mfg.simulation.probe import Probe
 
 
@@ -21,16 +22,11 @@ def policy_units(engine: Engine) -> Tensor:
     if len(alike) < 2:
         return alike
     probe = Probe.draw(engine, 8, 2, 8).with_gradients()
-    slope = _gradient(probe.call("principal_running_cost"), probe.lam)
-    curvature = torch.stack([_gradient(slope[..., i], probe.lam)[..., i] for i in range(len(alike))], -1)
-    for squares in (curvature.abs(), _gradient(probe.hamiltonian(probe.alpha), probe.lam) ** 2):
+    slope = derivative(probe.call("principal_running_cost"), probe.lam, graph=True)
+    curvatures = [derivative(slope[..., i], probe.lam, graph=False)[..., i] for i in range(len(alike))]
+    effect = derivative(probe.hamiltonian(probe.alpha), probe.lam, graph=False)
+    for squares in (torch.stack(curvatures, -1).abs(), effect**2):
         exponents = -squares.detach().flatten(0, -2).mean(0).log2() / 4
         if exponents.isfinite().all():
             return 4 ** (exponents - exponents.mean()).round()
     return alike
-
-
-def _gradient(values: Tensor, lam: Tensor) -> Tensor:
-    if not values.requires_grad:
-        return torch.zeros_like(lam)
-    return torch.autograd.grad(values.sum(), lam, create_graph=True, materialize_grads=True)[0]
