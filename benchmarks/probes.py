@@ -13,9 +13,9 @@ from measure import MEGABYTES_PER_RSS_UNIT
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import systemic_risk
+from stackelberg_mfg.api import fit, prepare
+from stackelberg_mfg.exact import systemic_risk
 from stackelberg_mfg.models import SystemicRisk
-from stackelberg_mfg.training import fit, prepare
 
 
 def equilibrium(**settings: int) -> dict:

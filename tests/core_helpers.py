@@ -3,15 +3,15 @@
 import numpy as np
 import torch
 
-from stackelberg_mfg.evaluation.exact import systemic_risk
+from stackelberg_mfg.api import fit
+from stackelberg_mfg.engine.rule import as_rule
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.exact import systemic_risk
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import Encoder
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation.rule import as_rule
-from stackelberg_mfg.simulation.strategy import Strategy
-from stackelberg_mfg.training import fit
 
 
 def prepared(game, rule=None, **settings):

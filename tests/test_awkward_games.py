@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import exact_solution
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import EmissionsTax, SystemicRisk
 
 

@@ -6,12 +6,12 @@ import torch
 from core_helpers import affine_strategy, prepared, systemic_equilibrium, trained
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.best_response import exploitability
-from stackelberg_mfg.evaluation.exact import emissions_tax, exact_solution, systemic_risk
-from stackelberg_mfg.evaluation.score import score
+from stackelberg_mfg.certificate.best_response import exploitability
+from stackelberg_mfg.engine.design import Design
+from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.score import score
+from stackelberg_mfg.exact import emissions_tax, exact_solution, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
-from stackelberg_mfg.simulation.design import Design
-from stackelberg_mfg.simulation.noise import Size
 
 
 def gain_of(game, strategy):

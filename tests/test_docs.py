@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from run_helpers import ROOT
 
-from stackelberg_mfg.evaluation.exact import exact_solution
+from stackelberg_mfg.api import _quiet_lightning
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import EmissionsTax
-from stackelberg_mfg.training import _quiet_lightning
 
 PAGE = (ROOT / "docs" / "own-game.md").read_text(encoding="utf-8")
 PYTHON = re.findall(r"```python\n(.*?)```", PAGE, re.S)

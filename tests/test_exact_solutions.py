@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import minimize
 
 from stackelberg_mfg import Population
-from stackelberg_mfg.evaluation.exact import contract, emissions_tax, exact_solution, systemic_risk
+from stackelberg_mfg.exact import contract, emissions_tax, exact_solution, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference.json").read_text())
@@ -240,7 +240,7 @@ def test_epidemic_matches_brute_force_on_the_equations():
     def cost(flat):
         plan, shares, total = torch.tensor(flat, requires_grad=True), game.p0, -game.kappa
         for alpha, *lam in plan.reshape(4, 3):
-            arguments = (None, x, alpha.expand(3, 1), Population(x, shares=shares[:, None]), torch.stack(lam))
+            arguments = (None, x, alpha.expand(3, 1), StateShares(x, None, shares[:, None]), torch.stack(lam))
             running = game.running_cost(*arguments) + game.principal_running_cost(*arguments)
             total = total + shares @ running * game.dt
             rates = game.rates(*arguments)

@@ -9,7 +9,7 @@ from core_helpers import prepared, rms, shake
 from scipy.optimize import minimize
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import exact_solution
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import Epidemic
 
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 from core_helpers import prepared, shake
 
-from stackelberg_mfg.evaluation.exact import emissions_tax, systemic_risk
+from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.exact import emissions_tax, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics.equilibrium import InnerIteration
-from stackelberg_mfg.simulation.noise import Size
 
 
 class NumericalTax(EmissionsTax):

@@ -6,8 +6,8 @@ from report_samples import ParsedPage, read_rows, sample_curves, write_job
 
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.reporting.jobs import read_job
-from stackelberg_mfg.runs import progress
-from stackelberg_mfg.runs.api import job_for
+from stackelberg_mfg.runs.jobs import progress
+from stackelberg_mfg.runs.jobs.api import job_for
 from stackelberg_mfg.studies import paper
 from stackelberg_mfg.studies.batch import run_batch
 
@@ -71,7 +71,7 @@ def test_a_stopped_batch_continues_and_keeps_its_settings(tmp_path, monkeypatch)
         if len(steps) == 4:
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr("stackelberg_mfg.runs.train_job.advance", stop_in_the_second_run)
+    monkeypatch.setattr("stackelberg_mfg.runs.jobs.train_job.advance", stop_in_the_second_run)
     with pytest.raises(BaseException, match="Continue with: smfg paper"):
         run_batch("paper", tmp_path, plan, TINY)
     assert read_job(tmp_path / "paper-runs" / "second", "second").status == "interrupted"

@@ -6,9 +6,9 @@ import torch
 from core_helpers import prepared, shake, trained
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import exact_solution
+from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import Contract, SystemicRisk
-from stackelberg_mfg.simulation.noise import Noise, Size
 
 
 def realised_cost(solution, agents=40_000):

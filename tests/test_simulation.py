@@ -11,10 +11,10 @@ from pytorch_lightning import Trainer
 from scipy.special import ndtr
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.api import _quiet_lightning
+from stackelberg_mfg.engine.noise import Size, balanced_normals
 from stackelberg_mfg.models import Contract, SystemicRisk
 from stackelberg_mfg.networks import time_basis
-from stackelberg_mfg.simulation.noise import Size, balanced_normals
-from stackelberg_mfg.training import _quiet_lightning
 
 
 class Reverting(smfg.Game):

@@ -10,9 +10,9 @@ import pytest
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
 
 from stackelberg_mfg import DivergenceError, InputError
-from stackelberg_mfg.runs import single, train_job
-from stackelberg_mfg.runs.api import run_overrides
-from stackelberg_mfg.runs.folders import locked
+from stackelberg_mfg.runs.jobs import single, train_job
+from stackelberg_mfg.runs.jobs.api import run_overrides
+from stackelberg_mfg.runs.jobs.folders import locked
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.storage import read_checkpoint
 

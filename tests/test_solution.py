@@ -6,7 +6,7 @@ import torch
 from core_helpers import rms
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import emissions_tax, systemic_risk
+from stackelberg_mfg.exact import emissions_tax, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, SystemicRisk
 
 X = np.array([0.4, 1.0, 1.5])

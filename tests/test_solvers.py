@@ -9,12 +9,12 @@ from core_helpers import learned_policy, prepared, rms, trained
 from pytorch_lightning import Callback
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.evaluation.exact import emissions_tax, exact_solution
+from stackelberg_mfg.api import fit
+from stackelberg_mfg.exact import emissions_tax, exact_solution
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.schedules import next_nu, penalty_function
-from stackelberg_mfg.training import fit
 
 
 def policy_error(game):

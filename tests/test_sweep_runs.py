@@ -10,9 +10,10 @@ from unittest.mock import Mock
 import pytest
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
 
-from stackelberg_mfg.runs import sweep, train_job
-from stackelberg_mfg.runs.api import run_overrides
-from stackelberg_mfg.runs.launch import launcher_name
+from stackelberg_mfg.runs.jobs import train_job
+from stackelberg_mfg.runs.jobs.api import run_overrides
+from stackelberg_mfg.runs.sweeps import sweep
+from stackelberg_mfg.runs.sweeps.launch import launcher_name
 
 SWEEP = ["train", "-m", *TINY, "hydra.sweep.dir=sweep"]
 

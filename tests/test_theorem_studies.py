@@ -5,7 +5,7 @@ import pytest
 import torch
 from report_samples import ParsedPage, read_rows
 
-from stackelberg_mfg.evaluation.exact import systemic_risk
+from stackelberg_mfg.exact import systemic_risk
 from stackelberg_mfg.models import SystemicRisk
 from stackelberg_mfg.studies import fixed_control
 from stackelberg_mfg.studies.fixed_control import NU, Control, Gaps

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 from stackelberg_mfg.errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
-    from stackelberg_mfg.evaluation.certificate import Certificate
+    from stackelberg_mfg.api import prepare, solve, solve_equilibrium
+    from stackelberg_mfg.certificate.verdict import Certificate
+    from stackelberg_mfg.equations.population import Population
     from stackelberg_mfg.models.finite_game import FiniteGame
     from stackelberg_mfg.models.game import Game
-    from stackelberg_mfg.simulation.population import Population
     from stackelberg_mfg.solution import Solution
-    from stackelberg_mfg.training import prepare, solve, solve_equilibrium
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,14 +29,14 @@ __all__ = [
 
 # Imported on first use, so that `smfg --help` need not wait for torch.
 _HOMES = {
-    "Certificate": "evaluation.certificate",
+    "Certificate": "certificate.verdict",
     "FiniteGame": "models.finite_game",
     "Game": "models.game",
-    "Population": "simulation.population",
+    "Population": "equations.population",
     "Solution": "solution",
-    "prepare": "training",
-    "solve": "training",
-    "solve_equilibrium": "training",
+    "prepare": "api",
+    "solve": "api",
+    "solve_equilibrium": "api",
 }
 
 

@@ -7,16 +7,16 @@ import torch
 
 from stackelberg_mfg.checks import check_game
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
+from stackelberg_mfg.engine.design import Design, seeded
+from stackelberg_mfg.engine.noise import Size, seed_of
+from stackelberg_mfg.engine.rule import as_rule
+from stackelberg_mfg.engine.sizing import EquationLoad, default_size, default_width, refuse_oversized
+from stackelberg_mfg.equations.payment import is_invertible
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.finite_game import FiniteGame
+from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation import shards
-from stackelberg_mfg.simulation.design import Design, seeded
-from stackelberg_mfg.simulation.noise import Size, seed_of
-from stackelberg_mfg.simulation.payment import is_invertible
-from stackelberg_mfg.simulation.rule import as_rule
-from stackelberg_mfg.simulation.sizing import EquationLoad, default_size, default_width, refuse_oversized
 from stackelberg_mfg.solvers.lagrangian import LagrangianSolver
 from stackelberg_mfg.solvers.penalty import PenaltySolver
 

@@ -13,20 +13,16 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg import storage
+from stackelberg_mfg.answer import Answer
+from stackelberg_mfg.certificate.verdict import Certificate
+from stackelberg_mfg.engine.queries import Array, Paths, to_array
+from stackelberg_mfg.engine.score import Curves
 from stackelberg_mfg.errors import DivergenceError, InputError
-from stackelberg_mfg.evaluation.certificate import Certificate, certify
-from stackelberg_mfg.evaluation.chain_queries import ChainQueries
-from stackelberg_mfg.evaluation.comparisons import errors_against, exact_optimum, unregulated_curves
-from stackelberg_mfg.evaluation.particle_queries import ParticleQueries
-from stackelberg_mfg.evaluation.queries import Array, Paths, Queries, to_array
-from stackelberg_mfg.evaluation.score import Curves, score
+from stackelberg_mfg.exact.comparisons import errors_against
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics.allocator import reusing_memory
 from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation.chain import ChainEngine
-from stackelberg_mfg.simulation.particles import ParticleEngine
-from stackelberg_mfg.simulation.sizing import EquationLoad, default_size
 from stackelberg_mfg.storage.files import write_bytes
 
 if TYPE_CHECKING:
@@ -41,19 +37,16 @@ class Solution:
     """
 
     def __init__(self, prepared: BaseGame) -> None:
-        solver, engine = prepared.solver, prepared.engine()
+        solver = prepared.solver
         self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
-        # Scores are of the mean field game, so they do not use the N that was trained with.
-        self._size = default_size(prepared, Settings(solver="lagrangian"), EquationLoad.measure(prepared))
         with reusing_memory():
-            self._strategy = solver.final_strategy(self._size)
-            self._score = score(engine, self._strategy, self._size, self.settings.seed)
+            self._answer = Answer(prepared)
+        self._score, self._exact = self._answer.score, self._answer.exact
         if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
             raise DivergenceError(
                 f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach "
                 "states where the equations blow up. Try a smaller dt, a larger N, or bounds on the control."
             )
-        self._exact = exact_optimum(prepared, self._strategy)
 
     @classmethod
     def from_game(cls, prepared: BaseGame) -> "Solution":
@@ -82,9 +75,8 @@ class Solution:
 
     @cached_property
     def certificate(self) -> Certificate:
-        engine, cut_short = self.game.engine(), self.game.solver.cut_short
         with reusing_memory():
-            return certify(engine, self._strategy, self._score, self.settings, self._size, cut_short)
+            return self._answer.certify()
 
     @property
     def status(self) -> str:
@@ -109,7 +101,7 @@ class Solution:
 
     @cached_property
     def unregulated_curves(self) -> Curves:
-        return unregulated_curves(self.game)
+        return self._answer.unregulated_curves()
 
     @property
     def payment_sample(self) -> tuple[Array, Array] | None:
@@ -136,28 +128,28 @@ class Solution:
 
     def policy(self, t: Any, x: Any = None, population: Any = None) -> Array:
         """λ. Under common noise, `population` holds the others' states at that time."""
-        return self._over_time(t, x, lambda date: self._queries.policy(date, x, population))
+        return self._over_time(t, x, lambda date: self._answer.queries.policy(date, x, population))
 
     def control(self, t: Any, x: Any = None, population: Any = None) -> Array:
         """An agent's equilibrium control. Under common noise, `population` holds the others' states."""
-        return self._over_time(t, x, lambda date: self._queries.control(date, x, population))
+        return self._over_time(t, x, lambda date: self._answer.queries.control(date, x, population))
 
     def value(self, t: Any, x: Any = None) -> Array:
         """An agent's expected cost from t to T, less the utility of her payment."""
-        return self._over_time(t, x, lambda date: self._queries.value(date, x))
+        return self._over_time(t, x, lambda date: self._answer.queries.value(date, x))
 
     @torch.no_grad()
     def payment(self, paths: Any) -> Array:
         """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
         if not self.game.payment:
             raise InputError(f"{type(self.game).__name__} has no payment.")
-        return to_array(self._queries.payment(paths.states if isinstance(paths, Paths) else paths))
+        return to_array(self._answer.queries.payment(paths.states if isinstance(paths, Paths) else paths))
 
     @torch.no_grad()
     def simulate(self, N: int = 1000, seed: int = 0) -> Paths:
         """A fresh population of N independent agents."""
         checked = Settings(N=N, seed=seed)
-        return self._queries.simulate(checked.N or N, checked.seed)
+        return self._answer.queries.simulate(checked.N or N, checked.seed)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """The panels of overview.png, saved to `path` if given."""
@@ -174,19 +166,9 @@ class Solution:
             [f"Solution({type(self.game).__name__}, {self.status}, {cost})", *self.certificate.failures]
         )
 
-    @cached_property
-    def _queries(self) -> Queries:
-        engine = self.game.engine()
-        if isinstance(engine, ChainEngine):
-            return ChainQueries(engine, self._strategy)
-        assert isinstance(engine, ParticleEngine)
-        return ParticleQueries(engine, self._strategy, self._size)
-
     @torch.no_grad()
     def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
         times = np.asarray(t, dtype=float)
-        rows = to_array(torch.stack([query(self._queries.date(time)) for time in times.ravel()]))
-        one_state = rows.shape[1] == 1 and (
-            x is None or np.ndim(x) < (2 if self.game.state_dim > 1 and not self.game.engine().exact else 1)
-        )
+        rows = to_array(torch.stack([query(self._answer.queries.date(time)) for time in times.ravel()]))
+        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= self._answer.state_axes)
         return rows.reshape(times.shape + rows.shape[2 if one_state else 1 :])

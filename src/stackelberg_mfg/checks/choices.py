@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
+from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.simulation.chain import ChainEngine
-from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.probe import Probe
-from stackelberg_mfg.simulation.rates import refuse_impossible_start
+from stackelberg_mfg.tables.engine import ChainEngine
+from stackelberg_mfg.tables.rates import refuse_impossible_start
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import equations, guarded, label
+from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.equations.bounds import Bounds
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.simulation.bounds import Bounds
-from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.particles import ParticleEngine
-from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
+from stackelberg_mfg.particles.engine import ParticleEngine
 
 _POINTS = 401
 _ARGUMENTS = {"x": "the state", "mu": "the population", "alpha": "the control", "lam": "the policy"}

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.simulation.chain import ChainEngine
-from stackelberg_mfg.simulation.hamiltonian import per_agent
-from stackelberg_mfg.simulation.probe import SIGNATURES, Probe
+from stackelberg_mfg.tables.engine import ChainEngine
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame

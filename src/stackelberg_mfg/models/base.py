@@ -10,10 +10,11 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engines import engine_for
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError, unknown_name
 from stackelberg_mfg.models.parameters import declared_parameters, plain_value
-from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.population import Population
 
 if TYPE_CHECKING:
     from stackelberg_mfg.solvers.base import Solver
@@ -42,6 +43,8 @@ class BaseGame(LightningModule):
     control_bounds: Any = None
 
     solver: "Solver"
+    # How the state moves, which decides the engine.
+    _dynamics: str
     _engine: Engine | None
     _coupled_controls = False
 
@@ -154,7 +157,7 @@ class BaseGame(LightningModule):
     def engine(self) -> Engine:
         """The simulator for this game, on its current device and in its current precision."""
         if self._engine is None:
-            self._engine = self._new_engine(self._like)
+            self._engine = engine_for(self, self._like)
             self._engine.hamiltonian.coupled = self._coupled_controls
         return self._engine
 
@@ -165,9 +168,6 @@ class BaseGame(LightningModule):
         """A copy without solver or Trainer, so that solving a game leaves the user's own untouched."""
         left_out = (self._modules.get("solver"), self._trainer, self._engine)
         return copy.deepcopy(self, {id(part): None for part in left_out if part is not None})
-
-    def _new_engine(self, like: Tensor) -> Engine:
-        raise NotImplementedError
 
     def _validate_dynamics(self) -> None:
         raise InputError(f"{type(self).__name__} must derive from Game or FiniteGame.")

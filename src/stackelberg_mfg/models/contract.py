@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.models.game import Game
-from stackelberg_mfg.simulation.population import Population
 
 
 class Contract(Game):

@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
-from stackelberg_mfg.simulation.chain import ChainEngine
-from stackelberg_mfg.simulation.population import Population
 
 
 class FiniteGame(BaseGame):
@@ -24,6 +23,8 @@ class FiniteGame(BaseGame):
     # The policy that stands for no regulation. If given, figures also show the equilibrium under it.
     unregulated_policy: Any = None
 
+    _dynamics = "jumps"
+
     @property
     def state_dim(self) -> int:
         return len(self.states)
@@ -33,9 +34,6 @@ class FiniteGame(BaseGame):
     ) -> dict[tuple[str, str], Tensor | float]:
         """The rate of each possible jump, as {(origin, destination): rate}. A rate is shaped like a cost."""
         raise InputError(f"{type(self).__name__} must define rates(self, t, x, alpha, mu, lam).")
-
-    def _new_engine(self, like: Tensor) -> ChainEngine:
-        return ChainEngine(self, like)
 
     def _validate_dynamics(self) -> None:
         named = all(isinstance(state, str) for state in self.states)

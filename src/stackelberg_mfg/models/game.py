@@ -5,10 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
-from stackelberg_mfg.simulation.particles import ParticleEngine
-from stackelberg_mfg.simulation.population import Population
 
 
 class Game(BaseGame):
@@ -18,6 +17,8 @@ class Game(BaseGame):
     rho: float = 0.0
     x0: Numbers = 1.0
     x0_std: Numbers = 0.0
+
+    _dynamics = "diffusion"
 
     @property
     def state_dim(self) -> Any:
@@ -47,9 +48,6 @@ class Game(BaseGame):
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"Parameters given as lists must have equal lengths, but {listed}.")
         return max(lengths.values(), default=1)
-
-    def _new_engine(self, like: Tensor) -> ParticleEngine:
-        return ParticleEngine(self, like)
 
     def _validate_dynamics(self) -> None:
         m = self.state_dim

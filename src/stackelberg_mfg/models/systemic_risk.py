@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.models.base import Numbers
 from stackelberg_mfg.models.game import Game
-from stackelberg_mfg.simulation.population import Population
 
 
 class SystemicRisk(Game):

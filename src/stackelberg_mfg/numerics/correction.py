@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.numerics.metric import Metric
-from stackelberg_mfg.numerics.saddle import Layout, Reading
+from stackelberg_mfg.numerics.saddle import Evaluation, Layout
 
 
 @dataclass
@@ -33,10 +33,10 @@ class Correction:
         """The error that finitely many samples leave in the leader's cost, through the follower."""
         return stdev(self.cost_shifts) / math.sqrt(self.samples) if len(self.cost_shifts) > 1 else 0.0
 
-    def rest_at(self, reading: Reading) -> None:
-        self.point, self.value, self.fixed = reading.point, reading.value, _parts(reading)
+    def rest_at(self, evaluation: Evaluation) -> None:
+        self.point, self.value, self.fixed = evaluation.point, evaluation.value, _parts(evaluation)
 
-    def add(self, fresh: Reading, layout: Layout) -> None:
+    def add(self, fresh: Evaluation, layout: Layout) -> None:
         excess = [new - old for new, old in zip(_parts(fresh), self.fixed, strict=True)]
         self.samples += 1
         self.cost_shifts = [*self.cost_shifts, layout.cost_shift(fresh.point, excess[0])]
@@ -44,28 +44,28 @@ class Correction:
             old.lerp(new, 1 / self.samples) for old, new in zip(self.excess or excess, excess, strict=True)
         ]
 
-    def at_rest(self, like: Reading) -> Reading:
-        """The fixed sample's reading at the resting point, without simulating it again."""
+    def at_rest(self, like: Evaluation) -> Evaluation:
+        """The fixed sample's evaluation at the resting point, without simulating it again."""
         return replace(like, value=self.value, gradient=self.fixed[0])
 
-    def apply(self, reading: Reading, layout: Layout) -> Reading:
+    def apply(self, evaluation: Evaluation, layout: Layout) -> Evaluation:
         if self.point is None or not self.samples:
-            return reading
-        move, (excess, *grams) = reading.point - self.point, self.excess
-        value, gradient = reading.value + float(excess @ move), reading.gradient + excess
+            return evaluation
+        move, (excess, *grams) = evaluation.point - self.point, self.excess
+        value, gradient = evaluation.value + float(excess @ move), evaluation.gradient + excess
         if not grams:
-            return replace(reading, value=value, gradient=gradient)
-        lengths = reading.follower_metric.lengths
+            return replace(evaluation, value=value, gradient=gradient)
+        lengths = evaluation.follower_metric.lengths
         follower, multiplier = layout.inner(move).chunk(2)
         by_follower, by_multiplier = Metric(grams, lengths).apply(torch.stack([multiplier, follower]))
         gradient[layout.leaders :] += torch.cat([by_follower, by_multiplier])
         metric = Metric([own + more for own, more in zip(self.fixed[1:], grams, strict=True)], lengths)
         if not metric.definite:
-            metric = reading.follower_metric
+            metric = evaluation.follower_metric
         return replace(
-            reading, value=value + float(by_follower @ follower), gradient=gradient, follower_metric=metric
+            evaluation, value=value + float(by_follower @ follower), gradient=gradient, follower_metric=metric
         )
 
 
-def _parts(reading: Reading) -> list[Tensor]:
-    return [reading.gradient, *reading.follower_metric.grams]
+def _parts(evaluation: Evaluation) -> list[Tensor]:
+    return [evaluation.gradient, *evaluation.follower_metric.grams]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.numerics.saddle import Layout, Reading
+from stackelberg_mfg.numerics.saddle import Evaluation, Layout
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 
 # None takes the level of the entries that do have a slope.
@@ -25,7 +25,7 @@ class Escape:
     tried: int = 0
     attempts_left: int = _MOST_GAINS
 
-    def begin(self, end: Reading, layout: Layout) -> Tensor | None:
+    def begin(self, end: Evaluation, layout: Layout) -> Tensor | None:
         """The first other start, or None if the search's end needs none."""
         flat = (torch.as_tensor(layout.plain_change) != 0) & (layout.leader(end.gradient) == 0)
         if not self.attempts_left or not flat.any():
@@ -34,22 +34,22 @@ class Escape:
         self.attempts_left -= 1
         return self._next_start(end, layout)
 
-    def advance(self, reading: Reading, layout: Layout) -> Tensor:
+    def advance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         """The next point to read. Once `home` is None, the search goes on from it."""
         assert self.home is not None
         try:
-            point = self.scout.advance(reading, layout)
+            point = self.scout.advance(evaluation, layout)
         except NoWayBack:
-            return self._next_start(reading, layout)
+            return self._next_start(evaluation, layout)
         if not self.scout.done:
             return point
         value = self.home[1]
-        if self.scout.gave_up or not reading.value < value - 1e-5 * abs(value) - 1e-12:
-            return self._next_start(reading, layout)
+        if self.scout.gave_up or not evaluation.value < value - 1e-5 * abs(value) - 1e-12:
+            return self._next_start(evaluation, layout)
         self.home = None
         return point
 
-    def _next_start(self, like: Reading, layout: Layout) -> Tensor:
+    def _next_start(self, like: Evaluation, layout: Layout) -> Tensor:
         assert self.home is not None
         point, _, flat = self.home
         x, sloped = layout.leader(point), (torch.as_tensor(layout.plain_change) != 0) & ~flat

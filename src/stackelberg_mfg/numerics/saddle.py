@@ -37,7 +37,7 @@ class Layout(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Reading:
+class Evaluation:
     """L and its gradient at a point, with the metrics there."""
 
     point: Tensor
@@ -46,7 +46,7 @@ class Reading:
     leader_metric: Metric
     follower_metric: Metric
     # The gradient of a quadratic charge on the leader's entries, which the search scales to her cost.
-    charge: Tensor | None = None
+    ridge: Tensor | None = None
 
     @property
     def finite(self) -> bool:

@@ -1,6 +1,6 @@
-"""Find the leader's best stationary point of a deterministic Lagrangian, one reading at a time.
+"""Find the leader's best stationary point of a deterministic Lagrangian, one evaluation at a time.
 
-The follower and the multiplier are updated together at every reading. The leader takes a quasi-Newton step,
+The follower and the multiplier are updated together each time. The leader takes a quasi-Newton step,
 in a trust region, as soon as their error is small beside her gradient.
 """
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from stackelberg_mfg.numerics.equilibrium import InnerIteration, sizes
 from stackelberg_mfg.numerics.lbfgs import LBFGS
 from stackelberg_mfg.numerics.metric import Metric
-from stackelberg_mfg.numerics.saddle import Layout, Reading
+from stackelberg_mfg.numerics.saddle import Evaluation, Layout
 
 _INNER_ACCURACY = 0.15
 _MOST_RETREATS = 12
@@ -25,7 +25,7 @@ _FOLLOWER_FIRST = 0.2
 
 
 class NoWayBack(ArithmeticError):
-    """A reading was not finite, and there is no finite point to fall back on."""
+    """An evaluation was not finite, and there is no finite point to fall back on."""
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Search:
     stiffness: float = 0.0
     # The leader's entries from which changes are charged, and the charge's gradient there. None is zero.
     charged_from: tuple[Tensor, Tensor] | None = None
-    # The relative error of the inner problems, at the last reading and at the anchor.
+    # The relative error of the inner problems, at the last evaluation and at the anchor.
     error: float = 0.0
     anchor_error: float = 0.0
     moves: int = 0
@@ -77,59 +77,59 @@ class Search:
             self.radius = max(self.radius, 0.05 * float(self.size.norm()))
         self.inner.restart()
 
-    def restart_charging_from(self, reading: Reading, layout: Layout) -> None:
+    def restart_charging_from(self, evaluation: Evaluation, layout: Layout) -> None:
         """Charge only for further change, so that the charge's bias fades from one search to the next."""
         self.restart()
-        if reading.charge is not None:
-            self.charged_from = layout.leader(reading.point), reading.charge
+        if evaluation.ridge is not None:
+            self.charged_from = layout.leader(evaluation.point), evaluation.ridge
 
-    def held_back(self, reading: Reading) -> float:
+    def held_back(self, evaluation: Evaluation) -> float:
         """About how much farther the leader would have gone without the charge, relative to her size."""
-        if reading.charge is None or self.size is None:
+        if evaluation.ridge is None or self.size is None:
             return 0.0
-        charge = reading.charge if self.charged_from is None else reading.charge - self.charged_from[1]
-        return _dual_norm(charge, reading.leader_metric) / (float(self.size.norm()) + 1e-30)
+        charge = evaluation.ridge if self.charged_from is None else evaluation.ridge - self.charged_from[1]
+        return _dual_norm(charge, evaluation.leader_metric) / (float(self.size.norm()) + 1e-30)
 
-    def advance(self, reading: Reading, layout: Layout) -> Tensor:
+    def advance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         """The next point to read. Once `done`, that is the point just read."""
-        point = reading.point
-        if not reading.finite:
-            return self._retreat(point, reading, layout)
+        point = evaluation.point
+        if not evaluation.finite:
+            return self._retreat(point, evaluation, layout)
         if self.returning:
             self.done = True
             return point
         self.retreats = 0
-        reading = self._charged(reading, layout)
+        evaluation = self._charged(evaluation, layout)
         if self.start is None:
             self.start = point
         if len(point) > layout.leaders:
             in_turn = self.tolerance / 10 if self.nested else _FOLLOWER_FIRST
             inner, error = self.inner.advance(
-                layout.inner(point), layout.inner(reading.gradient), reading.follower_metric, in_turn
+                layout.inner(point), layout.inner(evaluation.gradient), evaluation.follower_metric, in_turn
             )
             point = torch.cat([layout.leader(point), inner])
             self.error = float((error / self.inner.scale).max())
-            if not (error <= self._allowed_error(reading, layout).maximum(self.inner.noise)).all():
+            if not (error <= self._allowed_error(evaluation, layout).maximum(self.inner.noise)).all():
                 if self.anchor is not None and self.inner.stalled:
                     return self._abandon(layout)
                 if not self.inner.exhausted:
                     return point
         if layout.leaders == 0:
             self.done = True
-            return reading.point
+            return evaluation.point
         self.inner.restart()
-        return self._move_leader(point, reading, layout)
+        return self._move_leader(point, evaluation, layout)
 
-    def _charged(self, reading: Reading, layout: Layout) -> Reading:
-        if reading.charge is None:
-            return reading
+    def _charged(self, evaluation: Evaluation, layout: Layout) -> Evaluation:
+        if evaluation.ridge is None:
+            return evaluation
         origin, free_of_charge = self.charged_from or (0, 0)
-        charge = self.stiffness * (reading.charge - free_of_charge)
-        value = reading.value + float(charge @ (layout.leader(reading.point) - origin)) / 2
-        gradient = torch.cat([layout.leader(reading.gradient) + charge, layout.inner(reading.gradient)])
-        return replace(reading, value=value, gradient=gradient)
+        charge = self.stiffness * (evaluation.ridge - free_of_charge)
+        value = evaluation.value + float(charge @ (layout.leader(evaluation.point) - origin)) / 2
+        gradient = torch.cat([layout.leader(evaluation.gradient) + charge, layout.inner(evaluation.gradient)])
+        return replace(evaluation, value=value, gradient=gradient)
 
-    def _allowed_error(self, reading: Reading, layout: Layout) -> Tensor:
+    def _allowed_error(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
         if self.nested or layout.leaders == 0:
             return floor / 5
@@ -137,22 +137,22 @@ class Search:
         reference, share = self.start, 0.2
         if self.anchor is not None:
             # The next move will be shorter than the last by about as much as the gradient has shrunk.
-            reference, metric = self.anchor[0], reading.leader_metric
-            x, gradient = layout.leader(reading.point), layout.leader(reading.gradient)
+            reference, metric = self.anchor[0], evaluation.leader_metric
+            x, gradient = layout.leader(evaluation.point), layout.leader(evaluation.gradient)
             free = (x > layout.low) & (x < layout.high)
             change = gradient - layout.leader(self.anchor[2])
             share = min(1.0, _dual_norm(gradient, metric, free) / (_dual_norm(change, metric, free) + 1e-300))
-        moved = sizes(layout.inner(reading.point - reference), reading.follower_metric)
+        moved = sizes(layout.inner(evaluation.point - reference), evaluation.follower_metric)
         return floor.maximum(_INNER_ACCURACY * share * moved)
 
-    def _move_leader(self, point: Tensor, reading: Reading, layout: Layout) -> Tensor:
-        accepted = self.anchor is None or self._judge(point, reading, layout)
+    def _move_leader(self, point: Tensor, evaluation: Evaluation, layout: Layout) -> Tensor:
+        accepted = self.anchor is None or self._judge(point, evaluation, layout)
         if accepted:
-            self.anchor, self.anchor_error = (point, reading.value, reading.gradient), self.error
+            self.anchor, self.anchor_error = (point, evaluation.value, evaluation.gradient), self.error
             self.inner.settled_scale = self.inner.scale
-            self.values = [*self.values[-_STAGNATION:], reading.value]
-            self.grams, self.lengths = reading.leader_metric.grams, reading.leader_metric.lengths
-            size = reading.leader_metric.norms(layout.leader(point))
+            self.values = [*self.values[-_STAGNATION:], evaluation.value]
+            self.grams, self.lengths = evaluation.leader_metric.grams, evaluation.leader_metric.lengths
+            size = evaluation.leader_metric.norms(layout.leader(point))
             size = size if self.least_size is None else size.maximum(self.least_size)
             self.size = size if self.size is None else size.maximum(0.9 * self.size)
         proposal, distance = self._propose(layout)
@@ -163,7 +163,7 @@ class Search:
                 self.returning = True
                 return self.anchor[0]
             self.done = True
-            return reading.point
+            return evaluation.point
         self.moves += 1
         return proposal
 
@@ -188,24 +188,24 @@ class Search:
             return self.anchor[0]
         return self._propose(layout)[0]
 
-    def _judge(self, point: Tensor, reading: Reading, layout: Layout) -> bool:
+    def _judge(self, point: Tensor, evaluation: Evaluation, layout: Layout) -> bool:
         """Accept the trial or not, and resize the trust region. Slopes decide; values only veto."""
         assert self.anchor is not None
         start, value, gradient = self.anchor
         self.last_move = point - start
         move = layout.leader(self.last_move)
-        before, after = (float(layout.leader(g) @ move) for g in (gradient, reading.gradient))
+        before, after = (float(layout.leader(g) @ move) for g in (gradient, evaluation.gradient))
         metric = self._metric()
         length = metric.norm(move)
         if length**2 == 0:
             return True
-        rise = reading.value - value
+        rise = evaluation.value - value
         if not self.curvature.moves and abs(rise) < 1e-3 * abs(before) and abs(after) < 1e-3 * abs(before):
             # The start was singular: its slope says nothing of the curvature beyond.
             return True
-        vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(reading.value))
+        vetoed = rise > abs(before) / 2 + 1e-5 * (abs(value) + abs(evaluation.value))
         if after < 30 * abs(before) or not self.curvature.moves:
-            change = layout.leader(reading.gradient - gradient)
+            change = layout.leader(evaluation.gradient - gradient)
             # Where the inner errors blur the change of gradient, trust only its part along the move.
             blur = max(self.error, self.anchor_error) * _dual_norm(layout.leader(gradient), metric)
             signal = _dual_norm(change, metric)
@@ -252,7 +252,7 @@ class Search:
             inner = inner + overlap.clamp(-1, 4) * layout.inner(self.last_move)
         return torch.cat([target, inner]), distance
 
-    def _retreat(self, point: Tensor, reading: Reading, layout: Layout) -> Tensor:
+    def _retreat(self, point: Tensor, evaluation: Evaluation, layout: Layout) -> Tensor:
         self.retreats += 1
         if self.retreats <= _MOST_RETREATS:
             if self.inner.best is not None:

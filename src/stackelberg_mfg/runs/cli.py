@@ -11,7 +11,7 @@ from pathlib import Path
 
 from stackelberg_mfg import __version__
 from stackelberg_mfg.errors import DivergenceError, InputError
-from stackelberg_mfg.runs.signals import Interrupted
+from stackelberg_mfg.runs.jobs.signals import Interrupted
 from stackelberg_mfg.settings import Settings
 
 _EXAMPLES = """\
@@ -91,7 +91,7 @@ def _dispatch(command: str, given: argparse.Namespace) -> int:
             return commands.train(given.overrides, given.multirun, given.config_dir, given.cfg)
         return commands.resume(Path(given.folder).expanduser(), given.overrides, given.trust)
     if command == "report":
-        from stackelberg_mfg.runs.sweep import print_report
+        from stackelberg_mfg.runs.sweeps.sweep import print_report
 
         print_report(Path(given.folder).expanduser())
     elif command == "dashboard":

@@ -9,15 +9,15 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf
 
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.runs import signals
-from stackelberg_mfg.runs.composer import compose, config_loader
-from stackelberg_mfg.runs.job import Job
-from stackelberg_mfg.runs.keys import MACHINE_KEYS, job_from_config
-from stackelberg_mfg.runs.launch import launcher_name
-from stackelberg_mfg.runs.overrides import parse_overrides, refuse_sweeps
-from stackelberg_mfg.runs.search import start_search
-from stackelberg_mfg.runs.single import continue_run, start_run
-from stackelberg_mfg.runs.sweep import continue_sweep, start_sweep
+from stackelberg_mfg.runs.config.composer import compose, config_loader
+from stackelberg_mfg.runs.config.keys import MACHINE_KEYS, job_from_config
+from stackelberg_mfg.runs.config.overrides import parse_overrides, refuse_sweeps
+from stackelberg_mfg.runs.jobs import signals
+from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.runs.jobs.single import continue_run, start_run
+from stackelberg_mfg.runs.sweeps.launch import launcher_name
+from stackelberg_mfg.runs.sweeps.search import start_search
+from stackelberg_mfg.runs.sweeps.sweep import continue_sweep, start_sweep
 from stackelberg_mfg.storage.run_folder import JOB, SUMMARY, SWEEP
 
 

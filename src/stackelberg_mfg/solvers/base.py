@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from stackelberg_mfg.engine.interface import Engine, Rollout
+from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.errors import DivergenceError
+from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation import shards
-from stackelberg_mfg.simulation.engine import Engine, Rollout
-from stackelberg_mfg.simulation.noise import Size
-from stackelberg_mfg.simulation.strategy import Rule, Strategy
 
 _HISTORY = ("step", "loss", "principal_cost", "terminal_residual", "penalty", "multiplier_term", "nu")
 

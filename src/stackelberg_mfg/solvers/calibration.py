@@ -5,13 +5,13 @@ import copy
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.simulation import shards
-from stackelberg_mfg.simulation.accounts import Accounts
-from stackelberg_mfg.simulation.design import Design, seeded
-from stackelberg_mfg.simulation.noise import Size, seed_of
-from stackelberg_mfg.simulation.particles import ParticleEngine
-from stackelberg_mfg.simulation.paths import Walk
-from stackelberg_mfg.simulation.strategy import Strategy
+from stackelberg_mfg.engine.design import Design, seeded
+from stackelberg_mfg.engine.noise import Size, seed_of
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.accounts import Accounts
+from stackelberg_mfg.particles.engine import ParticleEngine
+from stackelberg_mfg.particles.paths import Walk
 
 _POPULATIONS = 8
 

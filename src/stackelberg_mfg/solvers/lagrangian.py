@@ -12,14 +12,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.engine.design import Design
+from stackelberg_mfg.engine.interface import Engine, Rollout
+from stackelberg_mfg.engine.lagrangian import Lagrangian
+from stackelberg_mfg.engine.noise import Noise, Size, seed_of
+from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation.design import Design
-from stackelberg_mfg.simulation.engine import Engine, Rollout
-from stackelberg_mfg.simulation.lagrangian import Lagrangian
-from stackelberg_mfg.simulation.noise import Noise, Size, seed_of
-from stackelberg_mfg.simulation.strategy import Strategy
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.solvers.calibration import calibrate, fit_initial_value
@@ -73,10 +73,10 @@ class LagrangianSolver(Solver):
         return noise
 
     def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
-        reading = self.lagrangian.read(rollout)
+        evaluation = self.lagrangian.read(rollout)
         try:
             point = self.refinement.advance(
-                reading, self.lagrangian.layout(self.engine()), lambda: rollout.reframe(beyond=0.35)
+                evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.reframe(beyond=0.35)
             )
         except NoWayBack:
             advice = (
@@ -84,9 +84,9 @@ class LagrangianSolver(Solver):
             )
             advice += ", or precision=64." if self.settings.precision == 32 else "."
             raise self._divergence(rollout, advice) from None
-        if reading.finite and rollout.accounts is not None and not self.strategy.explicit:
+        if evaluation.finite and rollout.accounts is not None and not self.strategy.explicit:
             fit_initial_value(rollout.accounts)
-        self.lagrangian.move_to(point, reading.follower_metric)
+        self.lagrangian.move_to(point, evaluation.follower_metric)
 
     def final_strategy(self, size: Size) -> Strategy:
         design = Design.of(self.engine(), self.settings, deep=False)

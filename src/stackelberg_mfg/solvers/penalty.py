@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.engine.interface import Engine, Rollout
+from stackelberg_mfg.engine.noise import Size, seed_of
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.simulation import shards
-from stackelberg_mfg.simulation.engine import Engine, Rollout
-from stackelberg_mfg.simulation.noise import Size, seed_of
-from stackelberg_mfg.simulation.strategy import Strategy
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.solvers.schedules import next_nu, penalty_function
 

@@ -4,10 +4,10 @@ import math
 
 import torch
 
+from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engine.lagrangian import Lagrangian
+from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.networks.encoders import FixedEncoder
-from stackelberg_mfg.simulation.engine import Engine
-from stackelberg_mfg.simulation.lagrangian import Lagrangian
-from stackelberg_mfg.simulation.noise import Noise, Size, seed_of
 
 
 def choose_frames(lagrangian: Lagrangian, engine: Engine, size: Size, seed: int) -> None:

@@ -9,10 +9,10 @@ import torch
 from scipy.integrate import solve_ivp
 from torch import Tensor
 
+from stackelberg_mfg.equations.hamiltonian import per_agent
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.models import SystemicRisk
 from stackelberg_mfg.reporting.figures import Array
-from stackelberg_mfg.simulation.hamiltonian import per_agent
-from stackelberg_mfg.simulation.population import Population
 from stackelberg_mfg.studies.penalized_optimum import outcome
 
 NU = 10.0

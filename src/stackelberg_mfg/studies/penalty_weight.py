@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from stackelberg_mfg.evaluation.exact import systemic_risk
+from stackelberg_mfg.exact import systemic_risk
 from stackelberg_mfg.models import SystemicRisk
 from stackelberg_mfg.reporting.figures import EXACT, PALETTE, Array, legend_entry, panel_grid, use_log_scale
 from stackelberg_mfg.reporting.jobs import Job

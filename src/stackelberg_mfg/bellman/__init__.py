@@ -1,0 +1,1 @@
+"""Dynamic programming on finitely many states, or on a grid."""

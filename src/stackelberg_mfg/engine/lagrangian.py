@@ -1,0 +1,180 @@
+"""L = J + E[ΛR] as a function of one vector, for the search in `numerics`.
+
+Where its gradient in the agents' weights and in the multiplier vanishes, the agents are in equilibrium, and
+its gradient in the principal's weights is the true gradient of her cost.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from stackelberg_mfg.engine.interface import Engine, Multiplier, Rollout
+from stackelberg_mfg.engine.noise import Noise
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.engine.units import policy_units
+from stackelberg_mfg.networks.network import Network
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.numerics.metric import Metric
+from stackelberg_mfg.numerics.saddle import NEGLIGIBLE, Evaluation, Layout
+
+# Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
+# sample's noise, so their size and their roughness in time are charged for.
+_AGENTS_CHARGE = (3e-4, 1e-2)
+_PRINCIPALS_CHARGE = (1e-2, 3e-2)
+_JITTER = 1e-5
+
+
+class Lagrangian(nn.Module):
+    multiplier_size: Tensor
+    hedged_with: Tensor
+    policy_units: Tensor
+
+    def __init__(self, strategy: Strategy, engine: Engine) -> None:
+        super().__init__()
+        self.strategy = strategy
+        self.register_buffer("policy_units", policy_units(engine))
+        names = ["policy", "payment"]
+        if strategy.explicit:
+            names += ["response", *(["initial_value", "hedge"] if strategy.reads_value else [])]
+        self.leaders = [name for name in names if getattr(strategy, name) is not None]
+        self.multiplier = (
+            None if strategy.explicit else nn.Parameter(torch.zeros_like(strategy.response.weight))
+        )
+        self._charges: dict[str, Tensor] = {}
+        self.register_buffer("hedged_with", strategy.response.weight.detach().clone())
+        self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
+
+    def __call__(self, engine: Engine, noise: Noise) -> Rollout:
+        """A rollout whose `principal_cost` and `multiplier_term` add up to L."""
+        if self.multiplier is None:
+            return engine.rollout(self.strategy, noise)
+        rollout = engine.rollout(
+            self.strategy,
+            noise,
+            Multiplier(self.multiplier, float(self.multiplier_size), self.hedged_with),
+        )
+        if self.strategy.response.encoder is not None:
+            charged = self._charged("response").to(self.multiplier)
+            rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * charged).sum()
+        return rollout
+
+    def measure(self, engine: Engine, noise: Noise) -> Evaluation:
+        """Simulate and differentiate in one go."""
+        self.zero_grad()
+        with torch.enable_grad():
+            rollout = self(engine, noise)
+            (rollout.principal_cost.mean() + rollout.multiplier_term).backward()
+        return self.read(rollout)
+
+    @torch.no_grad()
+    def read(self, rollout: Rollout) -> Evaluation:
+        """What a rollout says of L, after its backward pass."""
+        weights, units = self.weights(), self._units()
+        shards.average_gradients(weights)
+        gradient = _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights]) * units
+        value = float(rollout.principal_cost.mean()) + float(rollout.multiplier_term)
+        followers = [] if self.multiplier is None else ["response"]
+        charge = _flatten([self._charged(name) for name in self.leaders])
+        return Evaluation(
+            self.point(),
+            value,
+            gradient,
+            self._metric(rollout, self.leaders),
+            self._metric(rollout, followers),
+            charge / units[: len(charge)],
+        )
+
+    def weights(self) -> list[Tensor]:
+        inner = [] if self.multiplier is None else [self.strategy.response.weight, self.multiplier]
+        return [*(self._network(name).weight for name in self.leaders), *inner]
+
+    def point(self) -> Tensor:
+        return _flatten(self.weights()) / self._units()
+
+    def _units(self) -> Tensor:
+        """A point holds the policy's weights in the units of its components."""
+        units = [torch.ones_like(weight) for weight in self.weights()]
+        if "policy" in self.leaders:
+            units[0] = units[0] * self.policy_units
+        return _flatten(units)
+
+    @torch.no_grad()
+    def move_to(self, point: Tensor, follower_metric: Metric) -> None:
+        weights, point = self.weights(), point * self._units()
+        for weight, part in zip(weights, point.split([w.numel() for w in weights]), strict=True):
+            weight.copy_(part.view_as(weight))
+        if self.multiplier is not None:
+            self.hedged_with.copy_(self.strategy.response.weight)
+            size = follower_metric.norm(_flatten([self.multiplier]))
+            if size < torch.inf:
+                self.multiplier_size.fill_(size + NEGLIGIBLE)
+
+    @torch.no_grad()
+    def layout(self, engine: Engine) -> Layout:
+        boxes = [self._box(engine, name) for name in self.leaders]
+        low, high = (_flatten([box[side] for box in boxes]) for side in (0, 1))
+        units = self._units()[: len(low)]
+        return Layout(
+            len(low), low / units, high / units, _flatten([self._plain_change(name) for name in self.leaders])
+        )
+
+    def _plain_change(self, name: str) -> Tensor:
+        """Weights for a constant policy or z, or a linear payment. Tables of values get none."""
+        network = self._network(name)
+        change = torch.zeros_like(network.weight)
+        if network.encoder is not None and name in ("policy", "response", "payment"):
+            change[:, int(name == "payment")] = 1
+        elif name == "policy":
+            change += 1
+        return change
+
+    def _box(self, engine: Engine, name: str) -> tuple[Tensor, Tensor]:
+        """A table's basis sums to one, so bounds on its weights bound the policy, and can be reached."""
+        network = self._network(name)
+        if name != "policy" or engine.policy_bounds is None or network.encoder is not None:
+            return torch.full_like(network.weight, -torch.inf), torch.full_like(network.weight, torch.inf)
+        low, high = engine.policy_bounds
+        if network.base is None:
+            return low.expand_as(network.weight), high.expand_as(network.weight)
+        base = network.base.table().clamp(low, high)
+        supports = [base[column > 0] for column in network.basis.T]
+        return torch.stack([low - s.amin(0) for s in supports]), torch.stack(
+            [high - s.amax(0) for s in supports]
+        )
+
+    def _metric(self, rollout: Rollout, names: list[str]) -> Metric:
+        grams = []
+        for name in names:
+            gram = rollout.gram(name).cpu()
+            if self._network(name).encoder is not None:
+                jitter = (
+                    _JITTER
+                    / self._network(name).weight.shape[0]
+                    * torch.eye(gram.shape[-1], dtype=gram.dtype)
+                )
+                gram = gram + self._charge(name) + jitter
+            grams.append(gram)
+        return Metric(grams, [self._network(name).weight.numel() for name in names])
+
+    def _charge(self, name: str) -> Tensor:
+        if name not in self._charges:
+            charge = _PRINCIPALS_CHARGE if name in self.leaders else _AGENTS_CHARGE
+            form = self._network(name).hidden_charge(*charge)
+            self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form
+        return self._charges[name]
+
+    def _charged(self, name: str) -> Tensor:
+        """The gradient of half the charge."""
+        weight = self._network(name).weight
+        if self._network(name).encoder is None:
+            return torch.zeros_like(weight)
+        form = self._charge(name)
+        return (form @ weight.to(form).view(*form.shape[:2], -1)).view_as(weight)
+
+    def _network(self, name: str) -> Network:
+        network: Network = getattr(self.strategy, name)
+        return network
+
+
+def _flatten(tensors: list[Tensor]) -> Tensor:
+    parts = [tensor.detach().flatten().to("cpu", torch.float64) for tensor in tensors]
+    return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)

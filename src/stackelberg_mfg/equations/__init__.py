@@ -1,0 +1,1 @@
+"""What a game states, as every engine sees it."""

@@ -1,0 +1,128 @@
+"""The population's law μ, as a game's equations see it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.numerics import shards
+
+
+class ControlsUnknown(InputError):
+    """The law of the controls was read where there is none."""
+
+
+class Population:
+    """Statistics and particles of μ. Statistics keep an agent axis of length one, so they broadcast with x.
+
+    Only the first `members` agents count: the rest are outsiders, who face the population without moving it.
+    `last_step` gives the mean and the volatility of the normal step that led to these states.
+    """
+
+    def __init__(
+        self,
+        states: Tensor,
+        controls: Tensor | None = None,
+        *,
+        members: int | None = None,
+        last_step: Callable[[], tuple[Tensor, Tensor]] | None = None,
+    ) -> None:
+        self._all_states, self._all_controls = states, controls
+        self._members, self._last_step = members, last_step
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """X̄, shaped (..., 1, m). In a finite game, the shares of the states."""
+        return self._average(self._states)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The variance of each component of the state, shaped (..., 1, m)."""
+        return self._average((self._states - self.mean) ** 2)
+
+    @cached_property
+    def control_mean(self) -> Tensor:
+        """ᾱ, shaped (..., 1, control_dim)."""
+        return self._average(self._controls)
+
+    @cached_property
+    def states(self) -> Tensor:
+        """Every member's state, shaped (..., N, m)."""
+        return shards.gather(self._states)
+
+    @property
+    def controls(self) -> Tensor:
+        """Every member's control, shaped (..., N, control_dim)."""
+        return shards.gather(self._controls)
+
+    def expect(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """∫ function dμ, shaped (..., 1, k), for a function from states (..., N, m) to (..., N, k)."""
+        values = function(self._states)
+        if values.shape[:-1] != self._states.shape[:-1]:
+            raise InputError(
+                "The function given to mu.expect must keep the last axis: write y[..., :1] for y[..., 0], "
+                "or sum with keepdim=True."
+            )
+        return self._average(values)
+
+    def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
+        """P(Σ weights·X < level), shaped (..., 1, 1), with a gradient.
+
+        An indicator has no gradient. This integrates the last step's noise exactly instead, which is
+        smooth and adds no bias.
+        """
+        weights = torch.as_tensor(weights).to(self._states).expand(self._states.shape[-1])[:, None]
+        if self._last_step is None:
+            return self._average((self._states @ weights < level).to(weights))
+        centre, volatility = self._last_step()
+        spread = (volatility.mT @ weights).norm(dim=-2, keepdim=True).clamp_min(1e-12)
+        return self._average(torch.special.ndtr((level - self._of_members(centre) @ weights) / spread))
+
+    def _with_controls(self, controls: Tensor) -> "Population":
+        """The same states, whose statistics are not computed again, with these controls."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _all_controls=controls)
+        twin.__dict__.pop("control_mean", None)
+        return twin
+
+    @cached_property
+    def _states(self) -> Tensor:
+        return self._of_members(self._all_states)
+
+    @property
+    def _controls(self) -> Tensor:
+        if self._all_controls is None:
+            raise ControlsUnknown("Only drifts, rates and running costs can read the population's controls.")
+        return self._of_members(self._all_controls)
+
+    def _of_members(self, values: Tensor) -> Tensor:
+        return values if self._members in (None, values.shape[-2]) else values.narrow(-2, 0, self._members)
+
+    def _average(self, values: Tensor) -> Tensor:
+        return shards.average(values.mean(-2, keepdim=True))
+
+
+class StateShares(Population):
+    """A finite game's law: one agent for each state, who stands for that state's share."""
+
+    def __init__(self, states: Tensor, controls: Tensor | None, shares: Tensor) -> None:
+        super().__init__(states, controls)
+        self._shares = shares
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._shares.mT
+
+    @cached_property
+    def states(self) -> Tensor:
+        return self._states
+
+    @property
+    def controls(self) -> Tensor:
+        return self._controls
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (self._shares * values).sum(-2, keepdim=True)

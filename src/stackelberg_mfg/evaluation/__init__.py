@@ -1,1 +1,0 @@
-"""Scoring, the certificate and exact solutions. Imports no solver."""

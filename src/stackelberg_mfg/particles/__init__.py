@@ -1,0 +1,1 @@
+"""The engine for diffusions: a population of interacting particles."""

@@ -1,0 +1,95 @@
+"""Compose configs with Hydra, and put its errors in the user's terms. Free of torch."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Override
+from hydra.core.plugins import Plugins
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.runs.config.sources import CONF, TolerantSource, with_paths
+from stackelberg_mfg.runs.config.spelling import unknown_key
+
+_EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit_local": "submitit", "submitit_slurm": "submitit"}
+
+
+def config_loader(config_dir: str | None = None) -> ConfigLoaderImpl:
+    version.setbase("1.3")
+    setup_globals()
+    Plugins.instance().register(TolerantSource)
+    search_path = ConfigSearchPathImpl()
+    search_path.append("hydra", "pkg://hydra.conf")
+    search_path.append("main", f"smfg://{CONF}")
+    if config_dir is not None:
+        folder = Path(config_dir).expanduser().resolve()
+        if not folder.is_dir():
+            raise InputError(f"--config-dir: {config_dir} is not a folder.")
+        _refuse_hidden_files(folder)
+        search_path.append("command-line", f"smfg://{folder}")
+    search_path.append("schema", "structured://")
+    return ConfigLoaderImpl(search_path)
+
+
+def compose(loader: ConfigLoaderImpl, overrides: Sequence[Override]) -> DictConfig:
+    """The config of one job. Overrides with several values are noted in it, but not applied."""
+    with config_errors():
+        lines = [str(override.input_line) for override in overrides]
+        return loader.load_configuration("config", lines, RunMode.MULTIRUN)
+
+
+def resolved_keys(config: DictConfig) -> dict[str, Any]:
+    """Every key but Hydra's own, as plain values."""
+    with config_errors():
+        HydraConfig.instance().set_config(config)
+        OmegaConf.set_readonly(config.hydra, False)
+        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
+        return cast(dict[str, Any], OmegaConf.to_container(own, resolve=True, throw_on_missing=True))
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, option = with_paths(str(error.missing_cfg_file)).partition("/")
+        if group == "hydra":
+            subgroup, _, option = option.partition("/")
+            group = f"hydra/{subgroup}"
+        if group == "hydra/launcher" and option in _EXTRAS:
+            raise InputError(
+                f'The launcher {option} is not installed. In the checkout: pip install ".[{_EXTRAS[option]}]"'
+            ) from None
+        if option and error.options:
+            raise unknown_key(group, option, error.options) from None
+        raise InputError(_first_lines(error)) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = f" {_first_lines(error.__cause__)}" if error.__cause__ else ""
+        raise InputError((_first_lines(error) + cause).strip()) from None
+
+
+def _first_lines(error: BaseException) -> str:
+    text = re.split(r"\n\n|\n\s*(?:reference_type|object_type)", str(error))[0]
+    return " ".join(with_paths(text).replace("full_key:", "in the key").split())
+
+
+def _refuse_hidden_files(folder: Path) -> None:
+    """Hydra prefers our file to a user's of the same name, and would not say so."""
+    for ours in CONF.glob("*/*.yaml"):
+        theirs = folder / ours.relative_to(CONF)
+        if theirs.is_file() and theirs.read_bytes() != ours.read_bytes():
+            raise InputError(
+                f"{theirs} has the name of a built-in file. Rename it, or name it by its path, without "
+                f"--config-dir: {ours.parent.name}={theirs}"
+            )

@@ -1,0 +1,29 @@
+"""A job's game and solver, at the step where its folder's checkpoint left them."""
+
+from pathlib import Path
+
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.preparation import with_solver
+from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.storage.checkpoint import CHECKPOINT, read_checkpoint
+from stackelberg_mfg.storage.targets import import_game
+
+
+def prepare_job(job: Job, folder: Path) -> BaseGame:
+    """The caller has established that the job's code is trusted."""
+    prepared = with_solver(import_game(job.target)(**job.parameters), job.settings)
+    if (folder / CHECKPOINT).exists():
+        checkpoint = read_checkpoint(folder)
+        mismatch = InputError(
+            f"{folder / CHECKPOINT} does not belong to the job beside it: the job, the game's code or the "
+            "library has changed since. Move the checkpoint away to train from the first step."
+        )
+        expected = prepared.parameter_values(), prepared.solver.settings
+        if (checkpoint.parameters, checkpoint.settings) != expected:
+            raise mismatch
+        try:
+            prepared.solver.load_state_dict(checkpoint.solver_state)
+        except (KeyError, RuntimeError) as error:
+            raise mismatch from error
+    return prepared

@@ -1,0 +1,72 @@
+"""Train one job, certify it and write its results."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import torch
+from pytorch_lightning import Callback
+
+from stackelberg_mfg.api import fit
+from stackelberg_mfg.reporting.figures import png_bytes
+from stackelberg_mfg.reporting.wandb_run import wandb_run
+from stackelberg_mfg.runs.jobs import signals
+from stackelberg_mfg.runs.jobs.callbacks import Checkpoints, EachRow, KeepSigtermHandler
+from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.runs.jobs.progress import advance, progress_bar
+from stackelberg_mfg.runs.jobs.restore import prepare_job
+from stackelberg_mfg.runs.jobs.shards import process_group
+from stackelberg_mfg.solution import Solution
+from stackelberg_mfg.storage.checkpoint import CHECKPOINT
+from stackelberg_mfg.storage.files import write_bytes
+from stackelberg_mfg.storage.run_folder import ERROR_LOG, FIGURE, SUMMARY, write_progress, write_results
+
+
+def train_job(job: Job, folder: Path, show_progress: bool) -> None:
+    threads = job.threads or max(1, torch.get_num_threads() // job.shards)
+    with ExitStack() as stack:
+        stack.enter_context(_thread_count(threads))
+        with process_group(folder, job.shards):
+            prepared = prepare_job(job, folder)
+            solver = prepared.solver
+            (folder / SUMMARY).unlink(missing_ok=True)
+            if not (folder / CHECKPOINT).exists():
+                write_progress(folder, prepared)
+            signals.check()
+
+            callbacks: list[Callback] = [KeepSigtermHandler()]
+            logger = None
+            if job.wandb is not None:
+                config = {"model": job.model, **prepared.parameter_values(), **asdict(solver.settings)}
+                logger = stack.enter_context(wandb_run(config, folder, **job.wandb))
+                callbacks.append(EachRow(logger.log_step))
+            bar = stack.enter_context(
+                progress_bar(job.model, solver.step, solver.planned_steps, show_progress)
+            )
+            callbacks += [EachRow(partial(advance, bar)), Checkpoints(folder, job.checkpoint_seconds)]
+            fit(prepared, callbacks)
+            write_progress(folder, prepared)
+
+        bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
+        with signals.at_once():
+            solution = Solution.from_game(prepared)
+            solution.summary()  # The certificate is computed on first use.
+        write_bytes(folder / FIGURE, png_bytes(solution.plot()))
+        write_results(folder, solution, model=job.model, threads=threads, shards=job.shards)
+        (folder / ERROR_LOG).unlink(missing_ok=True)
+        bar.close()
+        if logger is not None:
+            logger.log_solution(solution, folder)
+
+
+@contextmanager
+def _thread_count(threads: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)

@@ -1,0 +1,1 @@
+"""Many jobs: their plan, launchers and sweepers."""

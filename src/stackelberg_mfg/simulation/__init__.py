@@ -1,1 +1,0 @@
-"""Noise, the population and its statistics, and the rollouts. Knows no particular game."""

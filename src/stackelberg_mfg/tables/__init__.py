@@ -1,0 +1,1 @@
+"""The engine for finite games: the law is carried forward exactly."""
