@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from run_helpers import ROOT
 
-from stackelberg_mfg.api import _quiet_lightning
 from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import EmissionsTax
+from stackelberg_mfg.trainer import quiet_lightning
 
 PAGE = (ROOT / "docs" / "own-game.md").read_text(encoding="utf-8")
 PYTHON = re.findall(r"```python\n(.*?)```", PAGE, re.S)
@@ -51,7 +51,7 @@ def test_the_command(smfg, tmp_path):
 def test_the_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = {"__name__": "__main__"}
-    with _quiet_lightning():
+    with quiet_lightning():
         for block in PYTHON:
             exec(block, page)
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import pytest
 import yaml
-from run_helpers import ROOT, summary_of
+from run_helpers import ROOT, TINY, summary_of
 
 import stackelberg_mfg
 from stackelberg_mfg import Certificate, FiniteGame, Game, Population, Solution
@@ -15,8 +15,6 @@ from stackelberg_mfg.runs.config.keys import MACHINE_KEYS
 from stackelberg_mfg.runs.config.sources import GROUPS
 from stackelberg_mfg.runs.jobs.api import job_for
 from stackelberg_mfg.settings import Settings
-
-STORED = ROOT / "tests/data/stored_run"
 
 
 def rows(heading, page="reference.md"):
@@ -96,7 +94,7 @@ def test_members_and_their_signatures(owner):
         assert code == (written_signature(name, member) if callable(member) else name)
 
 
-def test_the_keys_of_the_summary():
-    assert {key for row in rows("summary.json", "run-folder.md") for key in row[0]} == summary_of(
-        STORED
-    ).keys()
+def test_the_keys_of_the_summary(smfg):
+    assert smfg("train", *TINY, "hydra.run.dir=run").code == 0
+    documented = {key for row in rows("summary.json", "run-folder.md") for key in row[0]}
+    assert documented == summary_of("run").keys()

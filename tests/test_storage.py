@@ -14,7 +14,8 @@ from run_helpers import OWN_GAME, ROOT, summary_of
 
 from stackelberg_mfg import InputError, Solution, solve, solve_equilibrium
 from stackelberg_mfg.models import Contract, EmissionsTax
-from stackelberg_mfg.storage import read_checkpoint, restore_game
+from stackelberg_mfg.restoring import restore_game
+from stackelberg_mfg.storage import read_checkpoint
 from stackelberg_mfg.storage.files import write_json
 from stackelberg_mfg.storage.targets import import_game
 
@@ -40,7 +41,7 @@ def test_the_stored_run_loads_with_its_own_figures():
 def test_the_stored_run_can_be_resumed(smfg):
     shutil.copytree(STORED, "run", ignore=shutil.ignore_patterns("summary.json"))
     assert smfg("resume", "run").code == 0
-    assert summary_of("run").keys() == summary_of(STORED).keys()
+    assert summary_of("run").keys() >= summary_of(STORED).keys()
 
 
 def test_a_checkpoint_that_would_run_code_is_not_loaded(tmp_path):

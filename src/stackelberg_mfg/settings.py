@@ -14,7 +14,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "penalty": ("constant", "geometric", "adaptive"),
     "penalty_function": ("quadratic", "quadratic_linear"),
     "precision": (32, 64),
-    "accelerator": ("cpu", "cuda"),
+    "accelerator": ("cpu", "cuda", "gpu", "auto"),
 }
 _SMALLEST_INTEGER = {
     "N": 2,
@@ -25,6 +25,17 @@ _SMALLEST_INTEGER = {
     "depth": 1,
     "knots": 4,
     "nu_every": 1,
+}
+
+_SAMPLING = "policy precision accelerator steps N populations seed network width"
+_SECOND_ORDER = f"{_SAMPLING} knots tolerance"
+# Which solver reads which setting. The others only report ν times the penalty, and do not follow it.
+SETTINGS_READ_BY = {
+    "lagrangian": _SECOND_ORDER.split(),
+    "nested": _SECOND_ORDER.split(),
+    "explicit_payment": _SECOND_ORDER.split(),
+    "penalty": f"{_SAMPLING} nu depth learning_rate penalty penalty_function penalty_threshold "
+    "nu_growth nu_every nu_max".split(),
 }
 
 
@@ -44,11 +55,8 @@ class Settings:
     precision: int = 32
     accelerator: str = "cpu"
 
-    # Read by every solver but `penalty`.
     knots: int = 20
     tolerance: float = 0.007
-
-    # Read by `penalty` alone.
     depth: int = 2
     learning_rate: float = 0.01
     penalty: str = "constant"
@@ -63,6 +71,8 @@ class Settings:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, _checked(field.name, value))
+        if self.accelerator == "gpu":
+            object.__setattr__(self, "accelerator", "cuda")
         if self.nu_growth < 1:
             raise InputError(f"nu_growth must be at least 1, got {self.nu_growth}.")
 
@@ -83,6 +93,7 @@ def finite_number(name: str, value: object) -> float:
 
 
 def _checked(name: str, value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
     if name in CHOICES:
         if value not in CHOICES[name]:
             raise unknown_name(name, value, map(str, CHOICES[name]))

@@ -1,5 +1,6 @@
 """The answer to a game: its functions, its curves and its certificate."""
 
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import asdict
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg import storage
+from stackelberg_mfg import restoring
 from stackelberg_mfg.answer import Answer
 from stackelberg_mfg.certificate.verdict import Certificate
 from stackelberg_mfg.engine.queries import Array, Paths, to_array
@@ -20,10 +21,12 @@ from stackelberg_mfg.engine.score import Curves
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.exact.comparisons import errors_against
 from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.notices import input_notices, unread_inputs
 from stackelberg_mfg.numerics.allocator import reusing_memory
-from stackelberg_mfg.preparation import with_solver
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.storage.files import write_bytes
+from stackelberg_mfg.storage.run_folder import FIGURE, write_run
+from stackelberg_mfg.trainer import own_torch_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,11 +40,16 @@ class Solution:
     """
 
     def __init__(self, prepared: BaseGame) -> None:
+        prepared.require_as_prepared()
         solver = prepared.solver
         self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
-        with reusing_memory():
+        self._unread, self._notices = unread_inputs(prepared), input_notices(prepared)
+        with reusing_memory(), own_torch_modes():
             self._answer = Answer(prepared)
-        self._score, self._exact = self._answer.score, self._answer.exact
+        self._score = self._answer.score
+        # Bounds or equations that are set on a built-in game make it another game.
+        replaced = any(hasattr(type(prepared), name) for name in prepared.own_members())
+        self._exact = None if replaced else self._answer.exact
         if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
             raise DivergenceError(
                 f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach "
@@ -56,27 +64,29 @@ class Solution:
     @classmethod
     def load(cls, folder: str | PathLike[str], game: Any = None, trust: bool = False) -> "Solution":
         """Open a run folder. For a game of your own, pass its class, or let `trust=True` import it."""
-        checkpoint = storage.read_checkpoint(Path(folder))
-        prepared = with_solver(
-            storage.restore_game(checkpoint, game, trust), checkpoint.settings, checkpoint.rule
-        )
-        try:
-            prepared.solver.load_state_dict(checkpoint.solver_state)
-        except (KeyError, RuntimeError, TypeError) as error:
-            raise InputError(f"The checkpoint in {folder} does not fit this game: {error}") from error
-        return cls(prepared)
+        solution = cls(restoring.load(Path(folder).expanduser(), game, trust))
+        for notice in solution._notices:
+            logging.getLogger(__package__).warning(notice)
+        return solution
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write a run folder that `load` opens."""
-        storage.write_run(Path(folder), self)
+        path = Path(folder).expanduser()
+        restoring.require_rebuildable(self.game)
+        write_run(path, self)
         from stackelberg_mfg.reporting.figures import png_bytes  # matplotlib is slow to import
 
-        write_bytes(Path(folder) / "overview.png", png_bytes(self.plot()))
+        write_bytes(path / FIGURE, png_bytes(self.plot()))
 
     @cached_property
     def certificate(self) -> Certificate:
-        with reusing_memory():
+        with reusing_memory(), own_torch_modes():
             return self._answer.certify()
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should know that is no failure, such as a setting that had no effect."""
+        return [*self._notices, *getattr(self.certificate, "notices", ())]
 
     @property
     def status(self) -> str:
@@ -101,7 +111,8 @@ class Solution:
 
     @cached_property
     def unregulated_curves(self) -> Curves:
-        return self._answer.unregulated_curves()
+        with own_torch_modes():
+            return self._answer.unregulated_curves()
 
     @property
     def payment_sample(self) -> tuple[Array, Array] | None:
@@ -116,6 +127,8 @@ class Solution:
             "terminal_residual": self._score.terminal_residual,
             **asdict(self.certificate),
             "failures": list(self.certificate.failures),
+            "notices": self.notices,
+            "unread": dict(self._unread),
             "principal_cost_before_top_up": self._score.cost_before_top_up if self.game.payment else None,
             **errors_against(self._exact, self._score),
             "train_seconds": self.game.solver.train_seconds,
@@ -138,6 +151,7 @@ class Solution:
         """An agent's expected cost from t to T, less the utility of her payment."""
         return self._over_time(t, x, lambda date: self._answer.queries.value(date, x))
 
+    @own_torch_modes()
     @torch.no_grad()
     def payment(self, paths: Any) -> Array:
         """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
@@ -145,6 +159,7 @@ class Solution:
             raise InputError(f"{type(self.game).__name__} has no payment.")
         return to_array(self._answer.queries.payment(paths.states if isinstance(paths, Paths) else paths))
 
+    @own_torch_modes()
     @torch.no_grad()
     def simulate(self, N: int = 1000, seed: int = 0) -> Paths:
         """A fresh population of N independent agents."""
@@ -157,7 +172,7 @@ class Solution:
 
         figure = draw_overview(self)
         if path is not None:
-            figure.savefig(path)
+            figure.savefig(Path(path).expanduser() if isinstance(path, str | PathLike) else path)
         return figure
 
     def __repr__(self) -> str:
@@ -166,6 +181,7 @@ class Solution:
             [f"Solution({type(self.game).__name__}, {self.status}, {cost})", *self.certificate.failures]
         )
 
+    @own_torch_modes()
     @torch.no_grad()
     def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
         times = np.asarray(t, dtype=float)

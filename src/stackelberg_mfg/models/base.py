@@ -1,29 +1,25 @@
-"""What every game shares: parameters, costs, and the Lightning training step."""
+"""What every game shares: the time grid, the costs and the payment."""
 
 import copy
-from collections.abc import Callable, Iterator
-from itertools import count
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
-import torch
-from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engines import engine_for
 from stackelberg_mfg.equations.population import Population
-from stackelberg_mfg.errors import InputError, unknown_name
-from stackelberg_mfg.models.parameters import declared_parameters, plain_value
-
-if TYPE_CHECKING:
-    from stackelberg_mfg.solvers.base import Solver
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.models.training import Trainable
 
 # A parameter given as a number stays a float; one given as a list becomes a tensor on the game's device.
 Numbers = Any
 
+_ATTACHED = ("solver", "_engine", "_coupled_controls", "_review", "_requested")
 
-class BaseGame(LightningModule):
+
+class BaseGame(Trainable):
     """The common part of `Game` and `FiniteGame`.
 
     Class attributes that hold numbers are the game's parameters, and the constructor overrides them.
@@ -42,30 +38,13 @@ class BaseGame(LightningModule):
     policy_bounds: Any = None
     control_bounds: Any = None
 
-    solver: "Solver"
     # How the state moves, which decides the engine.
     _dynamics: str
-    _engine: Engine | None
+    _engine: Engine | None = None
     _coupled_controls = False
-
-    def __init__(self, **parameters: Any) -> None:
-        super().__init__()
-        defaults = declared_parameters(type(self), LightningModule)
-        for name in parameters:
-            if name not in defaults:
-                raise unknown_name(f"parameter of {type(self).__name__}", name, defaults)
-        self._values = {
-            name: plain_value(name, parameters.get(name, default), default)
-            for name, default in defaults.items()
-        }
-        self._place_parameters(torch.empty(0))
-        self.require_single("T", "dt", "kappa")
-        self.require_positive("T", "dt")
-        steps = self.T / self.dt
-        whole = np.isfinite(steps) and abs(steps - round(steps)) <= 1e-9 * steps
-        self.require("dt", whole, f"must divide T = {self.T:g} into a whole number of steps")
-        self._validate_dynamics()
-        self.validate()
+    # Set when a solver is attached: what the trial calls found, and the settings as the user gave them.
+    _review: Any = None
+    _requested: Any = None
 
     # The equations. Costs hold one number an agent.
 
@@ -102,57 +81,27 @@ class BaseGame(LightningModule):
         """The payment that is worth `u`. Optional, but `solver=explicit_payment` needs it."""
         return u
 
-    def validate(self) -> None:
-        """Refuse parameters that are out of range, with `require` and `require_positive`."""
-
     # Services.
 
     @property
     def time_steps(self) -> int:
         return round(self.T / self.dt)
 
-    def parameter_values(self) -> dict[str, Any]:
-        """The parameters as plain numbers and lists, fit for the constructor."""
-        return copy.deepcopy(self._values)
-
     def defines(self, method: str) -> bool:
         """Whether the game replaces one of the optional equations."""
-        return getattr(type(self), method) is not getattr(BaseGame, method)
+        return method in vars(self) or getattr(type(self), method) is not getattr(BaseGame, method)
 
-    def require(self, name: str, holds: Any, requirement: str) -> None:
-        if not torch.as_tensor(holds).all():
-            raise InputError(f"{name} {requirement}, got {self._values.get(name, getattr(self, name))}.")
+    def check_parameters(self) -> None:
+        self.require_single("T", "dt", "kappa")
+        self.require_positive("T", "dt")
+        steps = self.T / self.dt
+        whole = np.isfinite(steps) and abs(steps - round(steps)) <= 1e-9 * steps
+        self.require("dt", whole, f"must divide T = {self.T:g} into a whole number of steps")
+        self._validate_dynamics()
+        super().check_parameters()
 
-    def require_positive(self, *names: str, or_zero: bool = False) -> None:
-        for name in names:
-            value = getattr(self, name)
-            if or_zero:
-                self.require(name, value >= 0, "must not be negative")
-            else:
-                self.require(name, value > 0, "must be positive")
-
-    def require_single(self, *names: str) -> None:
-        for name in names:
-            self.require(name, not isinstance(getattr(self, name), Tensor), "must be a single number")
-
-    # Lightning.
-
-    def training_step(self, batch: Any = None, batch_index: int = 0) -> Tensor:
-        """Simulate one population and return the penalized loss."""
-        return self.solver.loss()
-
-    def train_dataloader(self) -> Iterator[int]:
-        """Step numbers without end: the solver draws its own noise, and says when to stop."""
-        return count(self.solver.step)
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        if "solver" not in self._modules:
-            raise InputError("This game has no solver yet. Give the Trainer stackelberg_mfg.prepare(game).")
-        return self.solver.optimizer()
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if self.solver.finished:
-            self.trainer.should_stop = True
+    def own_members(self) -> dict[str, Any]:
+        return {name: value for name, value in super().own_members().items() if name not in _ATTACHED}
 
     def engine(self) -> Engine:
         """The simulator for this game, on its current device and in its current precision."""
@@ -165,21 +114,17 @@ class BaseGame(LightningModule):
         self._coupled_controls = self.engine().hamiltonian.coupled = coupled
 
     def bare_copy(self) -> Self:
-        """A copy without solver or Trainer, so that solving a game leaves the user's own untouched."""
-        left_out = (self._modules.get("solver"), self._trainer, self._engine)
-        return copy.deepcopy(self, {id(part): None for part in left_out if part is not None})
+        """A checked copy without solver or Trainer, so that solving leaves the user's own game untouched."""
+        left_out = (self._modules.get("solver"), self._trainer, self._engine, self._review, self._requested)
+        twin = copy.deepcopy(self, {id(part): None for part in left_out if part is not None})
+        twin._modules.pop("solver", None)
+        twin._forget_cached()
+        twin.check_parameters()
+        return twin
 
     def _validate_dynamics(self) -> None:
         raise InputError(f"{type(self).__name__} must derive from Game or FiniteGame.")
 
-    def _place_parameters(self, like: Tensor) -> None:
-        for name, value in self._values.items():
-            setattr(self, name, like.new_tensor(value) if isinstance(value, list) else value)
-        self._like = like
-        self._engine = None
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Rebuilt rather than converted, so that double precision does not inherit single's rounding.
-        self._place_parameters(fn(self._like))
-        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
-        return self
+        self._engine = None
+        return super()._apply(fn, recurse)

@@ -9,6 +9,11 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
 
+_INSTEAD = {
+    "sigma": " A volatility that varies with time, the state or the control is not supported.",
+    "x0": " For another initial law, write initial_state(self, normal).",
+}
+
 
 class Game(BaseGame):
     """dX = drift dt + σ(ρ dW⁰ + √(1−ρ²) dW). Subclass it, and write `drift` and the costs."""
@@ -50,6 +55,12 @@ class Game(BaseGame):
         return max(lengths.values(), default=1)
 
     def _validate_dynamics(self) -> None:
+        for name in ("sigma", "rho", "x0", "x0_std"):
+            if callable(getattr(self, name)):
+                raise InputError(
+                    f"{type(self).__name__}.{name} is a method, but it must be a constant. Write `{name} = "
+                    f"0.3`, or a @property if it follows from other parameters.{_INSTEAD.get(name, '')}"
+                )
         m = self.state_dim
         self.require_single("rho")
         self.require("rho", 0 <= self.rho < 1, "must lie in [0, 1)")

@@ -1,6 +1,5 @@
 """The run folder: its files, their formats, and safe loading. torch is imported only when needed."""
 
-from stackelberg_mfg.storage.checkpoint import Checkpoint, read_checkpoint, restore_game
-from stackelberg_mfg.storage.run_folder import write_run
+from stackelberg_mfg.storage.checkpoint import Checkpoint, read_checkpoint
 
-__all__ = ["Checkpoint", "read_checkpoint", "restore_game", "write_run"]
+__all__ = ["Checkpoint", "read_checkpoint"]

@@ -3,18 +3,16 @@
 import io
 import pickle
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.storage.files import FORMAT_VERSION, checked_format, write_bytes
-from stackelberg_mfg.storage.targets import class_name, import_game, require_trust, target_of
+from stackelberg_mfg.storage.targets import target_of
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from stackelberg_mfg.models.base import BaseGame
 
 CHECKPOINT = "last.ckpt"
@@ -22,31 +20,70 @@ CHECKPOINT = "last.ckpt"
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """`settings` are as the solver ran with them, and `requested` as the user gave them."""
+
     target: str
     parameters: dict[str, Any]
+    recipe: dict[str, Any] | None
+    fingerprint: dict[str, Any] | None
     settings: Settings
+    requested: Settings | None
+    rule: Any
     solver_state: dict[str, Any]
-    rule: "Tensor | None"
+
+    def answers(self, requested: Settings) -> bool:
+        """Whether this run is what those settings ask for. Any choice fits what they leave open."""
+        known = [asdict(settings) for settings in (self.settings, self.requested) if settings is not None]
+        return all(
+            value == known[-1][name] or (len(known) == 1 and value in (None, "auto"))
+            for name, value in asdict(requested).items()
+            if name != "accelerator"
+        )
+
+    def content(self) -> dict[str, Any]:
+        if callable(self.rule):
+            raise InputError(
+                "This solution's policy is a Python function, and a checkpoint holds no code. To save it, "
+                "give the policy as a table with one row for each time step."
+            )
+        requested = self.requested and asdict(self.requested)
+        plain = {"settings": asdict(self.settings), "requested": requested}
+        return {"format_version": FORMAT_VERSION, **vars(self), **plain}
+
+    @classmethod
+    def from_content(cls, loaded: object, path: Path) -> "Checkpoint":
+        content = checked_format(path, loaded)
+        kinds = {"target": str, "parameters": dict, "settings": dict, "solver_state": dict}
+        if not all(isinstance(content.get(key), kind) for key, kind in kinds.items()):
+            raise _damaged(path)
+        values = {field.name: content.get(field.name) for field in fields(cls)}
+        for key in ("settings", "requested"):
+            values[key] = values[key] and Settings.from_keywords(**values[key])
+        return cls(**values)
 
 
-def write_checkpoint(folder: Path, prepared: "BaseGame") -> None:
+def checkpoint_of(prepared: "BaseGame") -> Checkpoint:
+    from stackelberg_mfg.checks.review import review_of  # imports torch
+
+    prepared.require_as_prepared()
+    solver, review = prepared.solver, review_of(prepared)
+    return Checkpoint(
+        target=target_of(type(prepared)),
+        parameters=prepared.parameter_values(),
+        recipe=review.recipe,
+        fingerprint=review.fingerprint,
+        settings=solver.settings,
+        requested=prepared._requested,
+        rule=solver.rule,
+        solver_state=solver.state_dict(),
+    )
+
+
+def write_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     import torch
 
-    if callable(prepared.solver.rule):
-        raise InputError(
-            "This solution's policy is a Python function, and a checkpoint holds no code. To save it, give "
-            "the policy as a table with one row for each time step."
-        )
-    content = {
-        "format_version": FORMAT_VERSION,
-        "target": target_of(type(prepared)),
-        "parameters": prepared.parameter_values(),
-        "settings": asdict(prepared.solver.settings),
-        "solver_state": prepared.solver.state_dict(),
-        "rule": prepared.solver.rule,
-    }
     buffer = io.BytesIO()
-    torch.save(content, buffer)
+    torch.save(checkpoint.content(), buffer)
     write_bytes(folder / CHECKPOINT, buffer.getvalue())
 
 
@@ -70,34 +107,7 @@ def read_checkpoint(folder: str | Path) -> Checkpoint:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except Exception as error:
         raise _damaged(path) from error
-    content = checked_format(path, loaded)
-    kinds = {"target": str, "parameters": dict, "settings": dict, "solver_state": dict}
-    if not all(isinstance(content.get(key), kind) for key, kind in kinds.items()):
-        raise _damaged(path)
-    settings = Settings.from_keywords(**content["settings"])
-    return Checkpoint(
-        content["target"], content["parameters"], settings, content["solver_state"], content.get("rule")
-    )
-
-
-def restore_game(
-    checkpoint: Checkpoint, game: "BaseGame | type[BaseGame] | None" = None, trust: bool = False
-) -> "BaseGame":
-    """The checkpoint's game, with its stored parameters. A user's class must be passed in, or trusted."""
-    name = class_name(checkpoint.target)
-    if game is None:
-        remedy = f"Pass the class yourself, as game={name}, or pass trust=True if you trust the folder."
-        require_trust(checkpoint.target, trust, remedy)
-        game = import_game(checkpoint.target)
-    game_class = game if isinstance(game, type) else type(game)
-    if game_class.__name__ != name:
-        raise InputError(f"This run solved the game {name}, not {game_class.__name__}.")
-    stored = game_class(**checkpoint.parameters)
-    if not isinstance(game, type) and game.parameter_values() != stored.parameter_values():
-        raise InputError(
-            f"This run solved {name} with other parameters. To load it, pass the class: game={name}."
-        )
-    return stored
+    return Checkpoint.from_content(loaded, path)
 
 
 def _damaged(path: Path) -> InputError:

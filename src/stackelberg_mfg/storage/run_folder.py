@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from stackelberg_mfg import __version__
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.storage.checkpoint import CHECKPOINT, write_checkpoint
+from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.storage.checkpoint import CHECKPOINT, checkpoint_of, write_checkpoint
 from stackelberg_mfg.storage.files import read_json, write_csv, write_json
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
-    from stackelberg_mfg.solution import Solution
 
 JOB = "job.json"
 SWEEP = "sweep.json"
@@ -22,6 +22,21 @@ SUMMARY = "summary.json"
 FIGURE = "overview.png"
 ERROR_LOG = "error.log"
 FINISHED = ("converged", "not_converged")
+
+
+class Results(Protocol):
+    """What a run folder records of a solution."""
+
+    game: Any
+    settings: Settings
+
+    @property
+    def curves(self) -> Mapping[str, Any]: ...
+
+    @property
+    def exact_curves(self) -> Mapping[str, Any]: ...
+
+    def summary(self) -> dict[str, Any]: ...
 
 
 def holds_run(folder: Path) -> str | None:
@@ -36,26 +51,25 @@ def finished_summary(folder: Path) -> dict[str, Any] | None:
     return summary if summary.get("status") in FINISHED else None
 
 
-def write_run(folder: str | Path, solution: "Solution") -> None:
+def write_run(folder: Path, solution: Results) -> None:
     """Write a solution's tables, checkpoint and summary into a folder that holds no run yet."""
-    path = Path(folder).expanduser()
-    if found := holds_run(path):
+    if found := holds_run(folder):
         raise InputError(
-            f"{path} already holds {found}, and runs are never overwritten. Name another folder."
+            f"{folder} already holds {found}, and runs are never overwritten. Name another folder."
         )
-    write_progress(path, solution.game)
-    write_results(path, solution)
+    write_progress(folder, solution.game)
+    write_results(folder, solution)
 
 
 def write_progress(folder: Path, prepared: "BaseGame") -> None:
     """The checkpoint, and the history up to it."""
-    write_checkpoint(folder, prepared)
+    write_checkpoint(folder, checkpoint_of(prepared))
     if history := prepared.solver.history:
         columns = list(history[0])
         write_csv(folder / "metrics.csv", columns, ([row[key] for key in columns] for row in history))
 
 
-def write_results(folder: Path, solution: "Solution", **facts: Any) -> None:
+def write_results(folder: Path, solution: Results, **facts: Any) -> None:
     _write_columns(folder / "curves.csv", solution.curves)
     if solution.exact_curves:
         _write_columns(folder / "exact.csv", {"t": solution.curves["t"], **solution.exact_curves})

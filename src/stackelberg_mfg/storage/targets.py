@@ -4,6 +4,9 @@ import hashlib
 import importlib
 import importlib.util
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 _MODELS = "stackelberg_mfg.models"
 # The only classes that a run folder may name without being trusted.
 BUILT_IN = tuple(f"{_MODELS}.{name}" for name in ("Contract", "EmissionsTax", "Epidemic", "SystemicRisk"))
+_reopening = ContextVar("reopening", default=False)
 
 
 def class_name(target: str) -> str:
@@ -37,12 +41,30 @@ def require_trust(target: str, trust: bool, remedy: str) -> None:
         raise InputError(f"This run's game is {target!r}, and loading it would run that code. {remedy}")
 
 
+@contextmanager
+def no_training() -> Iterator[None]:
+    """For importing a stored run's game, whose file may be the very script that trained it."""
+    token = _reopening.set(True)
+    try:
+        yield
+    finally:
+        _reopening.reset(token)
+
+
+def refuse_training_on_import() -> None:
+    if _reopening.get():
+        raise InputError(
+            "This run's game is defined in a script that starts training when it is imported. Put the "
+            'script\'s work under `if __name__ == "__main__":`, or pass the class to Solution.load as game=.'
+        )
+
+
 def import_game(target: str) -> "type[BaseGame]":
     """Import the class. This runs the module's code. `file.py:` stands for the one game in that file."""
     from stackelberg_mfg.models.base import BaseGame
 
     source, _, name = target.rpartition(":" if ":" in target else ".")
-    module = _import_file(Path(source)) if ":" in target else _import_module(source, target)
+    module = _import_file(Path(source).expanduser()) if ":" in target else _import_module(source, target)
     games = {
         key: value
         for key, value in vars(module).items()
@@ -75,6 +97,9 @@ def _import_module(name: str, target: str) -> ModuleType:
 def _import_file(file: Path) -> ModuleType:
     if not file.is_file():
         raise InputError(f"Cannot find the game's file {file}.")
+    script = getattr(sys.modules["__main__"], "__file__", None)
+    if script is not None and Path(script).resolve() == file.resolve():
+        return sys.modules["__main__"]
     root = file.parent
     while (root / "__init__.py").is_file() and root != root.parent:
         root = root.parent

@@ -1,0 +1,191 @@
+"""Call a game's equations on fixed inputs: their values identify the game, and we see what they read.
+
+Checkpoints store these values. So the inputs are part of the format: they depend on no engine and on no
+random generator, and must never change.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.equations.population import Population, StateShares
+from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.models.finite_game import FiniteGame
+from stackelberg_mfg.models.parameters import STRUCTURE
+
+_RUNNING, _TERMINAL = ("t", "x", "alpha", "mu", "lam"), ("x", "mu", "lam")
+_ARGUMENTS = {
+    "drift": _RUNNING,
+    "rates": _RUNNING,
+    "running_cost": _RUNNING,
+    "principal_running_cost": _RUNNING,
+    "terminal_cost": _TERMINAL,
+    "principal_terminal_cost": _TERMINAL,
+    "initial_state": ("normal",),
+    "statistics": ("mu",),
+    "utility": ("xi",),
+    "inverse_utility": ("xi",),
+    "minimiser": ("t", "x", "p", "mu", "lam"),
+}
+# These follow from the other equations, against which they are checked.
+_DERIVED = ("minimiser", "inverse_utility")
+# Parameters, unless the user computes them in a property.
+_COEFFICIENTS = ("T", "dt", "kappa", "payment", "sigma", "rho", "p0")
+_SCALES = (0.1, 1.0, 4.0, 30.0)
+_DATES, _AGENTS = 24, 7
+
+
+def equations_of(game: BaseGame) -> list[str]:
+    """Those that the library calls."""
+    finite = isinstance(game, FiniteGame)
+    idle = ["drift", "initial_state", "statistics"] if finite else ["rates"]
+    idle += [] if game.payment else ["utility", "inverse_utility"]
+    return [name for name in _ARGUMENTS if name not in idle and (name not in _DERIVED or game.defines(name))]
+
+
+@torch.no_grad()
+def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
+    """The values of each equation and of the game's structure, and the members that were read for them."""
+    read: set[str] = set()
+    twins = [game.bare_copy().to("cpu", dtype) for dtype in (torch.float64, torch.float32)]
+    inputs = [[_inputs(twin, scale) for scale in _SCALES] for twin in twins]
+    for twin in twins:
+        _watch(twin, read)
+    values: dict[str, Any] = {}
+    for name in equations_of(game):
+        results = []
+        for at_scale in zip(*inputs, strict=True):
+            # Single precision serves an equation that multiplies by a matrix of its own.
+            attempts = (_evaluate(twin, name, given) for twin, given in zip(twins, at_scale, strict=True))
+            results.append(next((result for result in attempts if result is not None), None))
+        if name not in _DERIVED:
+            values[name] = results
+    for name in (*sorted(STRUCTURE), *_COEFFICIENTS):
+        if hasattr(type(game), name) and name not in game._defaults:
+            # The dimensions take only the lengths of the parameters that they read.
+            values[name] = _plain(getattr(game if name.endswith("_dim") else twins[0], name))
+    return values, read
+
+
+def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
+    """The names whose values differ by more than another processor's rounding."""
+    return [name for name in stored if name in present and not _same(stored[name], present[name])]
+
+
+class _Watched:
+    def __init_subclass__(cls) -> None:
+        """Hides the subclass from a hook of the user's."""
+
+
+def _watch(game: BaseGame, read: set[str]) -> None:
+    def look_up(self: Any, name: str) -> Any:
+        read.add(name)
+        return super(_Watched, self).__getattribute__(name)
+
+    owner = type(game)
+    namespace = {"__getattribute__": look_up, "__module__": owner.__module__}
+    game._forget_cached()
+    game.__class__ = type(owner)(owner.__name__, (_Watched, owner), namespace)  # type: ignore[misc]
+
+
+class _Sample(Population):
+    def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
+        """Smooth, so that any change of its arguments shows, and independent of the engines' own."""
+        weights = torch.as_tensor(weights).to(self.states)
+        return (level - (self.states * weights).sum(-1, keepdim=True)).atan().mean(-2, keepdim=True) / 4 + 0.5
+
+
+def _inputs(game: Any, scale: float) -> dict[str, Any]:
+    def spread(root: int, *shape: int) -> Tensor:
+        """Evenly over (−1, 1), in no order."""
+        counts = torch.arange(1, _DATES * math.prod(shape) + 1, dtype=torch.float64)
+        return ((counts**2 * math.sqrt(root) + scale) % 2 - 1).view(_DATES, 1, *shape).to(game._like)
+
+    m, finite = game.state_dim, isinstance(game, FiniteGame)
+    agents = m if finite else _AGENTS
+    # The smallest inputs are positive, for equations that take logarithms or roots.
+    centre = 0.3 if scale < 1 else 0.0
+    alpha, normal = centre + scale * spread(2, agents, game.control_dim), spread(3, agents, m)
+    mu: Population
+    if finite:
+        x = torch.eye(m).to(normal).expand_as(normal)
+        mu = StateShares(x, alpha, (min(scale, 6) * spread(5, m, 1)).softmax(-2))
+    else:
+        sigma = torch.as_tensor(game.sigma, dtype=normal.dtype)
+        unit = sigma.abs().max() + game.x0_std
+        x = game.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))
+        mu = _Sample(x, alpha)
+    dates = torch.arange(_DATES) * (game.time_steps - 1) // (_DATES - 1)
+    return {
+        "t": (dates.double() * game.dt).to(x).view(-1, 1, 1, 1),
+        "x": x,
+        "alpha": alpha,
+        "mu": mu,
+        "lam": centre + scale * spread(7, 1, game.policy_dim),
+        "p": scale * spread(11, agents, m),
+        "normal": min(scale, 4) * normal[:, 0],
+        "xi": centre + scale * spread(13, 1).flatten(),
+    }
+
+
+def _evaluate(game: BaseGame, name: str, inputs: dict[str, Any]) -> Any:
+    """None where the equation fails, as it may far from any state that agents reach, or is random."""
+
+    def call() -> Any:
+        return getattr(game, name)(*(inputs[argument] for argument in _ARGUMENTS[name]))
+
+    with suppress(Exception):
+        if name == "initial_state":
+            one, other = (_seeded(call, seed) for seed in (0, 1))
+            return _mix(one) if one.equal(other) else None
+        result, x = call(), inputs["x"]
+        if name == "rates":
+            return {repr(jump): _per_agent(rate, x) for jump, rate in result.items()}
+        return result if name.endswith("utility") else _per_agent(result, x)
+    return None
+
+
+def _seeded(call: Callable[[], Tensor], seed: int) -> Tensor:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return call()
+
+
+def _per_agent(result: Any, x: Tensor) -> Tensor:
+    """One number an agent, and for at most `_AGENTS` of each date, taken in turn."""
+    result = torch.as_tensor(result, dtype=x.dtype)
+    result = (_mix(result) if result.ndim == x.ndim else result).expand(x.shape[:-1])[:, 0]
+    chosen = torch.arange(_DATES * _AGENTS).view(_DATES, _AGENTS) % x.shape[-2]
+    return result.gather(1, chosen)
+
+
+def _mix(components: Tensor) -> Tensor:
+    """Unequal weights, so that changes in different components do not cancel."""
+    return (components * torch.arange(1, components.shape[-1] + 1).to(components).sqrt()).sum(-1)
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return None if callable(value) else [_plain(entry) for entry in value]
+
+
+def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, Tensor) and isinstance(other, Tensor):
+        rounding = 1e-6 if one.dtype == other.dtype == torch.float64 else 1e-3
+        typical = float(one[one.isfinite()].abs().median().nan_to_num(0))
+        return one.shape == other.shape and torch.allclose(
+            one.double(), other.double(), rounding, rounding * typical, equal_nan=True
+        )
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(_same(one[key], other[key]) for key in one)
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(_same, one, other))
+    if isinstance(one, int | float) and isinstance(other, int | float):
+        return math.isclose(one, other, rel_tol=1e-6)
+    return type(one) is type(other) and bool(one == other)
