@@ -6,18 +6,17 @@ import torch
 from core_helpers import affine_strategy, prepared, systemic_equilibrium, trained
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.certificate.best_response import exploitability
-from stackelberg_mfg.engine.design import Design
+from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.noise import Size
-from stackelberg_mfg.engine.score import score
 from stackelberg_mfg.exact import emissions_tax, exact_solution, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
+from stackelberg_mfg.solvers.strategy_answer import score
 
 
 def gain_of(game, strategy):
     engine = game.engine()
-    stakes = float(engine.rollout(strategy, engine.draw(Size(512), 0)).stakes())
-    return exploitability(Design(engine, "feedforward", "t", 12, 17), strategy, Size(2048), 0, stakes)
+    benefit = float(engine.rollout(strategy, engine.draw(Size(512), 0)).control_benefit())
+    return engine.exploitability(strategy, Architecture("feedforward", "t", 12, 17), Size(2048), 0, benefit)
 
 
 def spoiled_tax(game, shift):

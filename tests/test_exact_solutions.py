@@ -9,6 +9,7 @@ import torch
 from scipy.optimize import minimize
 
 from stackelberg_mfg import Population
+from stackelberg_mfg.equations.population import StateShares
 from stackelberg_mfg.exact import contract, emissions_tax, exact_solution, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 

@@ -89,9 +89,9 @@ def test_the_lstm_reads_the_past_and_not_the_future(solver):
     engine, strategy = game.engine(), game.solver.final_strategy(Size(64))
     noise = engine.draw(Size(8), 0)
     own = noise.own.clone().requires_grad_()
-    walk = engine.rollout(strategy, Noise(noise.initial, own, None)).accounts.walk
-    (by_noise,) = torch.autograd.grad(walk.controls[5, 0, 0].sum(), own, retain_graph=True)
-    (by_state,) = torch.autograd.grad(walk.states[5, 0, 0].sum(), own)
+    paths = engine.rollout(strategy, Noise(noise.initial, own, None)).paths
+    (by_noise,) = torch.autograd.grad(paths.controls[5, 0, 0].sum(), own, retain_graph=True)
+    (by_state,) = torch.autograd.grad(paths.states[5, 0, 0].sum(), own)
     assert not by_noise[5:].any()
     assert not by_noise[:, 0, 1:].any()
     # A control of the present state alone would be proportional to it in every past shock.

@@ -12,9 +12,10 @@ from scipy.special import ndtr
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import _quiet_lightning
-from stackelberg_mfg.engine.noise import Size, balanced_normals
+from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.models import Contract, SystemicRisk
 from stackelberg_mfg.networks import time_basis
+from stackelberg_mfg.particles.normals import balanced_normals
 
 
 class Reverting(smfg.Game):
@@ -85,7 +86,7 @@ def test_exact_controls_give_the_exact_moments_cost_and_residual_floor():
     assert rollout.principal_cost.mean() == pytest.approx(exact.principal_cost, rel=0.02)
     y0 = exact.eta[0, 0] / 2 * (rollout.states[0, ..., 0] - 1) ** 2 + exact.value_offset[0]
     floor = (exact.eta[1:] ** 2).sum() * game.dt**2 / 2
-    assert (rollout.accounts.residual + y0).square().mean() == pytest.approx(floor, rel=0.1)
+    assert (rollout.costs.residual + y0).square().mean() == pytest.approx(floor, rel=0.1)
 
 
 def test_the_threshold_share_is_exact_after_one_step_and_has_a_gradient():
@@ -144,9 +145,9 @@ def test_a_rollout_is_freed_without_the_garbage_collector(game):
     gc.disable()
     try:
         solver.loss().backward()
-        walk = weakref.ref(solver._pending[0].accounts.walk)
+        paths = weakref.ref(solver._pending[0].paths)
         solver.update()
-        assert walk() is None
+        assert paths() is None
     finally:
         gc.enable()
 

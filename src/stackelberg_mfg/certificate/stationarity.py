@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.design import Design, seeded
-from stackelberg_mfg.engine.interface import Rollout
+from stackelberg_mfg.certificate.verdict import STATIONARITY_TOLERANCE as TOLERANCE
+from stackelberg_mfg.engine.architecture import Architecture
+from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
+from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks import time_basis
@@ -23,9 +25,8 @@ from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.numerics.saddle import Evaluation, Layout
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 
-TOLERANCE = 0.02
 _MOST_EVALUATIONS = 60
-_FRESH_SAMPLES = (3, 12)
+_FEWEST_FRESH_SAMPLES = 3
 _UNKNOWN = Estimate(math.nan, math.nan)
 _FLAT = Estimate(math.inf, 0.0)
 
@@ -43,40 +44,37 @@ class _Secant:
         return -float(gradient @ self.move) / self.curvature * self.length
 
 
-def stationarity(design: Design, strategy: Strategy, size: Size, seed: int) -> Estimate | None:
-    """The distance as a share of the size of her choice. None if she has no choice.
-
-    NaN if the equilibrium could not be solved, and infinite if her cost has neither slope nor minimum here.
-    """
-    engine = design.engine
-    with seeded(seed_of(seed, "stationarity")):
-        lagrangian = Lagrangian(_with_corrections(design, strategy), engine)
+def stationarity(
+    engine: Engine, strategy: Strategy, architecture: Architecture, size: Size, seed: int
+) -> Estimate | None:
+    """As `Answer.stationarity`. The fresh networks have this architecture."""
+    lagrangian = Lagrangian(_with_corrections(engine, strategy, architecture, seed), engine)
     if not lagrangian.leaders:
         return None
     try:
-        secant = _move_downhill(design, lagrangian, size, seed)
+        secant = _move_downhill(engine, lagrangian, size, seed)
     except NoWayBack:
         return _UNKNOWN
     if isinstance(secant, Estimate):
         return secant
     own = secant.distance(secant.origin.gradient)
     # On the sample that chose the direction the distance is overstated, so a small one needs no more work.
-    if engine.exact or own < TOLERANCE / 4:
+    if not engine.budget.fresh_samples or own < TOLERANCE / 4:
         return Estimate(max(0.0, own), 0.0)
     lagrangian.move_to(secant.origin.point, secant.origin.follower_metric)
     distances: list[float] = []
-    while len(distances) < _FRESH_SAMPLES[1]:
+    while len(distances) < engine.budget.fresh_samples:
         noise = engine.draw(size, seed_of(seed, "stationarity", 1 + len(distances)))
         distances.append(secant.distance(lagrangian.measure(engine, noise).gradient))
-        value, stderr = Estimate.of(torch.tensor(distances))
-        if len(distances) >= _FRESH_SAMPLES[0] and not abs(abs(value) - TOLERANCE) < 2.5 * stderr:
+        value, stderr = Estimate.of(torch.tensor(distances, dtype=torch.float64))
+        if len(distances) >= _FEWEST_FRESH_SAMPLES and not abs(abs(value) - TOLERANCE) < 2.5 * stderr:
             break
     return Estimate(abs(value), stderr)
 
 
-def _with_corrections(design: Design, trained: Strategy) -> Strategy:
-    engine, trained = design.engine, copy.deepcopy(trained)
-    strategy = design.strategy(trained.explicit, trained.rule, terminal_policy=True)
+def _with_corrections(engine: Engine, trained: Strategy, architecture: Architecture, seed: int) -> Strategy:
+    trained, seed = copy.deepcopy(trained), seed_of(seed, "stationarity")
+    strategy = engine.new_strategy(architecture, seed, trained.explicit, trained.rule, terminal_policy=True)
     table = trained.policy_table(engine.dates, engine.policy_bounds)
     if trained.policy is not None and table is not None:
         trained.policy = Network(time_basis.per_step(len(table)), table.shape[2], rows=table.shape[1]).to(
@@ -93,22 +91,25 @@ def _with_corrections(design: Design, trained: Strategy) -> Strategy:
     return strategy
 
 
-def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int) -> _Secant | Estimate:
-    engine = design.engine
+def _move_downhill(engine: Engine, lagrangian: Lagrangian, size: Size, seed: int) -> _Secant | Estimate:
     noise, layout = engine.draw(size, seed_of(seed, "stationarity")), lagrangian.layout(engine)
     with torch.no_grad():
         rollout = engine.rollout(lagrangian.strategy, noise)
-    rollout.reframe(beyond=0, pin=True)
-    sizes = torch.tensor([_size(rollout, lagrangian, name) for name in lagrangian.leaders])
-    sizes = sizes.double().clamp_min(max(0.1 * float(sizes.max()), 1e-3))
+    rollout.standardise(beyond=0, pin=True)
+    sizes = torch.tensor(
+        [_size(rollout, lagrangian, name) for name in lagrangian.leaders], dtype=torch.float64
+    )
+    sizes = sizes.clamp_min(max(0.1 * float(sizes.max()), 1e-3))
     search = Search(
-        TOLERANCE / (100 if engine.exact else 4), radius=2 * TOLERANCE * float(sizes.min()), least_size=sizes
+        TOLERANCE * engine.budget.downhill_tolerance,
+        radius=2 * TOLERANCE * float(sizes.min()),
+        least_size=sizes,
     )
     response = _size(rollout, lagrangian, "response")
     search.inner.settled_scale[0] += response
     if engine.game.payment and response > 0:
         # A good payment leaves the multiplier near zero. This is its size without one: she bears their costs.
-        search.inner.settled_scale[1] += float(rollout.stakes()) / response
+        search.inner.settled_scale[1] += float(rollout.control_benefit()) / response
     settled: list[Evaluation] = []
     for _ in range(_MOST_EVALUATIONS):
         evaluation, moves = lagrangian.measure(engine, noise), search.moves
@@ -116,24 +117,24 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
         ended = search.done or search.returning
         if search.moves > moves or ended:
             settled.append(evaluation)
-        if ended or len(settled) > (20 if engine.exact else 2):
+        if ended or len(settled) > engine.budget.downhill_moves:
             break
     if not settled:
         return _UNKNOWN
     if len(settled) == 1:
-        return _without_slope(design, lagrangian, noise, settled[0], search) if search.done else _UNKNOWN
+        return _without_slope(engine, lagrangian, noise, settled[0], search) if search.done else _UNKNOWN
     origin, end = settled[0], min(settled[1:], key=lambda evaluation: evaluation.value)
     move = end.point - origin.point
     lengths = origin.leader_metric.norms(layout.leader(move)) / sizes
-    if "payment" in lagrangian.leaders and not engine.exact:
-        # Many payments give the same incentives at the same cost, so a payment has moved as far as z has.
-        incentive = origin.follower_metric.norm(layout.inner(move).chunk(2)[0])
-        lengths[lagrangian.leaders.index("payment")] = incentive / max(response, 1e-3)
+    if "payment" in lagrangian.leaders:
+        index = lagrangian.leaders.index("payment")
+        incentive = origin.follower_metric.norm(layout.inner(move).chunk(2)[0]) / max(response, 1e-3)
+        lengths[index] = rollout.payment_change(float(lengths[index]), incentive)
     length = float(lengths.max())
     curvature = float((end.gradient - origin.gradient) @ move)
     slope = float(origin.gradient @ move)
     if length > TOLERANCE and max(abs(slope), abs(curvature)) <= 1e-7 * abs(origin.value):
-        return _without_slope(design, lagrangian, noise, origin, search)
+        return _without_slope(engine, lagrangian, noise, origin, search)
     # Where the cost does not curve upward, or a bound is in the way, only the move itself is vouched for.
     if curvature <= -slope / 2:
         curvature = abs(slope) + 1e-300
@@ -141,10 +142,10 @@ def _move_downhill(design: Design, lagrangian: Lagrangian, size: Size, seed: int
 
 
 def _without_slope(
-    design: Design, lagrangian: Lagrangian, noise: Noise, origin: Evaluation, like: Search
+    engine: Engine, lagrangian: Lagrangian, noise: Noise, origin: Evaluation, like: Search
 ) -> Estimate:
     """Zero if her cost rises to each side that the bounds allow. Otherwise this is a plateau or a saddle."""
-    engine, layout = design.engine, lagrangian.layout(design.engine)
+    layout = lagrangian.layout(engine)
     assert like.least_size is not None
     nudge = 2 * TOLERANCE * float(like.least_size.max())
     for amount in (nudge, -nudge):
@@ -166,13 +167,6 @@ def _without_slope(
 @torch.no_grad()
 def _size(rollout: Rollout, lagrangian: Lagrangian, name: str) -> float:
     """The root mean square of what the named network produces, in the units of its Gram matrix."""
-    strategy = lagrangian.strategy
     if name == "policy":
         return float((rollout.policy[:-1] / lagrangian.policy_units).square().mean((0, 1, 2)).sum().sqrt())
-    if rollout.accounts is None:
-        table = getattr(strategy, name).table().double()
-        weights = table if getattr(strategy, name).per_step else table[:1]
-        return float((weights.mT @ rollout.gram(name) @ weights).sum().sqrt())
-    if name == "payment":
-        return float(rollout.accounts.payment.std())
-    return float(rollout.accounts.walk.gradients.square().mean((0, 1, 2)).sum().sqrt())
+    return rollout.output_size(name)

@@ -3,18 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from stackelberg_mfg.certificate import stationarity
-from stackelberg_mfg.certificate.best_response import exploitability
-from stackelberg_mfg.engine.design import Design
-from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.noise import Size
-from stackelberg_mfg.engine.score import Score
-from stackelberg_mfg.engine.sizing import default_width
-from stackelberg_mfg.engine.strategy import Strategy
-from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.engine.answer import Answer
 
 # A gain is quadratic in the error of the controls, so this allows an error of about 2 %.
 _EXPLOITABILITY_TOLERANCE = 5e-4
+STATIONARITY_TOLERANCE = 0.02
 _PARTICIPATION_TOLERANCE = 1e-3
 _RESCALE = "precision=64, or policy_bounds around plausible values, as training starts in their middle"
 
@@ -37,17 +30,12 @@ class Certificate:
         return not self.failures
 
 
-def certify(
-    engine: Engine, strategy: Strategy, score: Score, settings: Settings, size: Size, cut_short: bool = False
-) -> Certificate:
-    # The examiner's networks are its own, and at least as rich as the default ones, whatever was trained.
-    network = "lstm" if strategy.reads_path else "feedforward"
-    width = default_width(engine.game, Settings()) * 3 // 2
-    design = Design(engine, network, settings.policy, width, knots=17)
-    gain = exploitability(design, strategy, size, settings.seed, score.stakes)
-    relative = gain.value / score.stakes if gain.value else 0.0
-    distance = stationarity.stationarity(design, strategy, size, settings.seed)
-    shortfall = score.participation_shortfall if engine.game.payment else None
+def certify(answer: Answer) -> Certificate:
+    """Judge the answer's measurements, and say what to try where one fails."""
+    score, settings, cut_short = answer.score, answer.settings, answer.cut_short
+    gain, distance = answer.exploitability(), answer.stationarity()
+    relative = gain.value / score.control_benefit if gain.value else 0.0
+    shortfall = score.participation_shortfall if answer.game.payment else None
 
     paper = settings.solver == "penalty"
     longer = "more steps" if settings.steps else "a larger N"
@@ -70,7 +58,7 @@ def certify(
             "saddle, and a very different choice may be better. Score other policies with solve_equilibrium, "
             "and centre policy_bounds on a good one, as training starts in their middle."
         )
-    elif distance is not None and distance.value > stationarity.TOLERANCE + distance.stderr:
+    elif distance is not None and distance.value > STATIONARITY_TOLERANCE + distance.stderr:
         advice = (
             "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, width or knots"
         )
@@ -80,9 +68,12 @@ def certify(
             advice += ". If ever steeper policies keep paying, there is no best one: raise their cost"
         failures.append(
             f"The principal is not at an optimum: her cost keeps falling until her choice has moved by "
-            f"{distance.value:.1%} (limit {stationarity.TOLERANCE:.0%}). Try {advice}."
+            f"{distance.value:.1%} (limit {STATIONARITY_TOLERANCE:.0%}). Try {advice}."
         )
-    if shortfall and not shortfall.value <= 4 * shortfall.stderr + _PARTICIPATION_TOLERANCE * score.stakes:
+    if (
+        shortfall
+        and not shortfall.value <= 4 * shortfall.stderr + _PARTICIPATION_TOLERANCE * score.control_benefit
+    ):
         advice = "solver=lagrangian, as the penalty underpays by 1/(2 nu)" if paper else "a larger N"
         failures.append(
             f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}. The "

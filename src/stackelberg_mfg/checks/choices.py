@@ -1,7 +1,6 @@
 """The agents' choice must be well posed: a true minimiser, an increasing utility, possible rates."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,27 +9,23 @@ from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.tables.engine import ChainEngine
-from stackelberg_mfg.tables.rates import refuse_impossible_start
-
-if TYPE_CHECKING:
-    from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.models.base import BaseGame
 
 
 def check_minimiser(probe: Probe) -> None:
-    game, hamiltonian = probe.engine.game, probe.engine.hamiltonian
+    game, hamiltonian = probe.dynamics.game, probe.dynamics.hamiltonian
     name, generator = type(game).__name__, torch.Generator().manual_seed(0)
-    if probe.shares is None:
+    if probe.needs_curvature:
         _check_curvature(probe)
-    else:
-        probe = replace(probe, p=probe.p - probe.p.diagonal(dim1=-2, dim2=-1)[..., None])
+    probe = probe.with_possible_costate()
     if not hamiltonian.supplied:
         # Training starts at p = 0, where a symmetric cost can hold Newton's method on a maximum.
         probe = replace(probe, p=torch.cat([0 * probe.p[:1], probe.p[1:]]))
     best = probe.best_control()
     least = probe.hamiltonian(best)
     for reach in (1.0, 1.0, 0.3, 0.1, 0.03, 0.01):
-        rival = best + reach * (1 + best.abs()) * torch.randn(best.shape, generator=generator).to(best)
+        normal = torch.randn(best.shape, generator=generator, dtype=torch.float32).to(best)
+        rival = best + reach * (1 + best.abs()) * normal
         rival = rival if hamiltonian.bounds is None else rival.clamp(*hamiltonian.bounds)
         excess = (least - probe.hamiltonian(rival)).nan_to_num(0) - 1e-5 * (least.abs() + least.abs().mean())
         if excess.max() <= 0 and best.abs().max() < 1e6:
@@ -51,14 +46,14 @@ def check_minimiser(probe: Probe) -> None:
 def _check_curvature(probe: Probe) -> None:
     controls = probe.alpha, probe.alpha.roll(1, -2)
     one, other = (
-        probe.engine.hamiltonian.slope(probe.t, probe.x, alpha, probe.p, probe.population(), probe.lam)
+        probe.dynamics.hamiltonian.slope(probe.t, probe.x, alpha, probe.p, probe.population(), probe.lam)
         for alpha in controls
     )
     # A dependence that the gradient hides is left to the check that explains it.
     hidden = not one.any() and not torch.equal(*map(probe.hamiltonian, controls))
     if not hidden and (one - other).abs().max() <= 3e-7 * one.abs().max():
         raise InputError(
-            f"The Hamiltonian of {type(probe.engine.game).__name__} is linear in the control, so the best "
+            f"The Hamiltonian of {type(probe.dynamics.game).__name__} is linear in the control, so the best "
             "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
         )
 
@@ -67,15 +62,13 @@ def _show(values: Tensor) -> str:
     return "[" + ", ".join(f"{value:.4g}" for value in values.tolist()[:6]) + "]"
 
 
-def check_utility(game: "BaseGame") -> None:
+def check_utility(game: BaseGame) -> None:
     name = type(game).__name__
     if not game.payment:
         return
     if game.defines("inverse_utility") and not game.defines("utility"):
         raise InputError(f"{name} defines inverse_utility, so it must define utility too.")
-    if game.defines("utility") and game.engine().exact:
-        raise InputError(f"{name} defines a utility, but finite games support only U(ξ) = ξ.")
-    xi = torch.linspace(0.1, 2, 20).to(game.engine().like)
+    xi = torch.linspace(0.1, 2, 20, dtype=torch.float32).to(game.engine().like)
     worth = guarded(f"{name}.utility", lambda: game.utility(xi), "It acts on each element.")
     if (
         not isinstance(worth, Tensor)
@@ -95,12 +88,11 @@ def check_utility(game: "BaseGame") -> None:
 
 
 def check_rates(engine: Engine) -> None:
-    if isinstance(engine, ChainEngine):
-        refuse_impossible_start(engine)
+    engine.check_dynamics()
 
 
 def controls_are_coupled(probe: Probe) -> bool:
-    other = Probe.draw(probe.engine, probe.x.shape[0], probe.x.shape[1], probe.x.shape[2], seed=1).alpha
+    other = probe.draw(probe.dynamics, probe.x.shape[0], probe.x.shape[1], probe.x.shape[2], seed=1).alpha
     one, two = probe.best_control(), replace(probe, their_controls=other).best_control()
     return not torch.allclose(one, two, rtol=1e-4, atol=1e-4 * float(one.abs().mean()))
 

@@ -1,17 +1,15 @@
 """Training follows gradients, so each equation's gradient must account for all of its change."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.checks.shapes import equations, guarded, label
+from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import SIGNATURES, Probe
 from stackelberg_mfg.equations.bounds import Bounds
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.particles.engine import ParticleEngine
 
 _POINTS = 401
 _ARGUMENTS = {"x": "the state", "mu": "the population", "alpha": "the control", "lam": "the policy"}
@@ -23,14 +21,14 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
         raise InputError(
             f"{type(game).__name__} must define principal_running_cost or principal_terminal_cost."
         )
-    probe = Probe.draw(engine, 3, 1, 4)
-    for name in equations(game):
+    probe = engine.probe(3, 1, 4)
+    for name in probe.equations():
         if name == "statistics" or (name.startswith("principal") and not optimising):
             continue
         for argument, words in _ARGUMENTS.items():
             if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument):
                 raise InputError(
-                    f"{label(game, name)} changes with {words} in a way that its gradient does not show, so "
+                    f"{probe.label(name)} changes with {words} in a way that its gradient does not show, so "
                     "training would ignore that. The cause is an indicator, such as (x < D), or a detour "
                     "through numpy, .item() or .detach(). For the share of agents under a threshold, use "
                     "mu.share_below(level, weights); in an agent's own equations, use torch.sigmoid."
@@ -39,14 +37,14 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
 
 def _loses_gradient(probe: Probe, name: str, argument: str) -> bool:
     """Sweep an argument, then look closely where change and gradient disagree most: steep is not a jump."""
-    along = torch.linspace(-1, 1, _POINTS).to(probe.x)
+    along = torch.linspace(-1, 1, _POINTS, dtype=torch.float32).to(probe.x)
     change, explained, doubt, size = _sweep(probe, name, argument, along)
     rounding = 1e-5 * size + 1e-4 * size.nanmedian() + 1e-6 * size[size.isfinite()].max().clamp_max(1e3)
     excess = ((change - explained).abs() - doubt - 0.05 * change.abs() - rounding).nan_to_num(0, 0, 0)
     if excess.max() <= 0:
         return False
     worst = int(excess.argmax())
-    closer = torch.linspace(*along[worst : worst + 2].tolist(), _POINTS).to(along)  # type: ignore[call-overload]
+    closer = torch.linspace(*along[worst : worst + 2].tolist(), _POINTS, dtype=torch.float32).to(along)  # type: ignore[call-overload]
     change, explained, doubt, _ = _sweep(probe, name, argument, closer)
     return bool((change - explained).sum().abs() - doubt.sum() > excess[worst] / 2)
 
@@ -56,10 +54,10 @@ def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tenso
     along = along.clone().requires_grad_()
     with torch.enable_grad():
         moved = _moved(probe, argument, along)
-        result = guarded(label(probe.engine.game, name), lambda: moved.call(name), "Write it in torch alone.")
+        result = guarded(probe.label(name), lambda: moved.call(name), "Write it in torch alone.")
         result = result.expand(-1, _POINTS, *result.shape[2:]).transpose(0, 1).flatten(1)
         # Unequal weights, so that changes in different entries do not cancel.
-        weighted = result * torch.linspace(1, 2, result.shape[1]).to(result)
+        weighted = result * torch.linspace(1, 2, result.shape[1], dtype=torch.float32).to(result)
         values, slopes = weighted.sum(1), torch.zeros_like(along)
         if values.requires_grad:
             (slopes,) = torch.autograd.grad(values.sum(), along, materialize_grads=True)
@@ -74,20 +72,13 @@ def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tenso
 
 def _moved(probe: Probe, argument: str, along: Tensor) -> Probe:
     """One population for each point of the sweep."""
-    engine, s = probe.engine, along.view(1, -1, 1, 1)
-    names = ["x", "alpha", "p", "lam", "others", "their_controls"] + ["shares"] * (probe.shares is not None)
-    values: dict[str, Any] = {name: getattr(probe, name).expand(-1, _POINTS, -1, -1) for name in names}
+    s, probe = along.view(1, -1, 1, 1), probe.map(lambda values: values.expand(-1, _POINTS, -1, -1))
     if argument == "lam":
-        values["lam"] = _across(values["lam"], s, engine.policy_bounds)
-    elif argument == "alpha":
-        values["alpha"] = values["their_controls"] = _across(values["alpha"], s, engine.hamiltonian.bounds)
-    elif isinstance(engine, ParticleEngine):
-        moving, uneven = "x" if argument == "x" else "others", torch.linspace(1, 0.5, len(engine.unit)).to(s)
-        values[moving] = values[moving] + (4 * s + 26 * s**3) * engine.unit * uneven
-    elif argument == "mu":
-        tilt = 5 * s * torch.linspace(-1, 1, probe.x.shape[-1]).to(s)[:, None]
-        values["shares"] = (values["shares"].log() + tilt).softmax(-2)
-    return replace(probe, **values)
+        return replace(probe, lam=_across(probe.lam, s, probe.dynamics.policy_bounds))
+    if argument == "alpha":
+        alpha = _across(probe.alpha, s, probe.dynamics.hamiltonian.bounds)
+        return replace(probe, alpha=alpha, their_controls=alpha)
+    return probe.with_states_moved(s) if argument == "x" else probe.with_law_moved(s)
 
 
 def _across(values: Tensor, s: Tensor, bounds: Bounds | None) -> Tensor:

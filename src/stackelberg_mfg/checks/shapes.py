@@ -3,18 +3,15 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.tables.engine import ChainEngine
-
-if TYPE_CHECKING:
-    from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.models.base import BaseGame
 
 _AXES = (
     "Arguments are shaped (..., agents, components), with dates and populations in front: "
@@ -22,38 +19,30 @@ _AXES = (
 )
 
 
-def check_dimensions(game: "BaseGame") -> None:
+def check_dimensions(game: BaseGame) -> None:
     for name, least in (("state_dim", 1), ("control_dim", 1), ("policy_dim", 0)):
         value = getattr(game, name)
         if not isinstance(value, int) or value < least:
             raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
-def check_shapes(game: "BaseGame") -> Probe:
+def check_shapes(game: BaseGame) -> Probe:
     # No two axes have the same length, so that a wrong broadcast cannot pass by chance.
     taken = {game.state_dim, game.control_dim, game.policy_dim}
     dates, populations, agents = [length for length in (5, 7, 11, 13, 17, 19) if length not in taken][:3]
-    probe = Probe.draw(game.engine(), dates, populations, agents)
+    probe = game.engine().probe(dates, populations, agents)
     own_policy = replace(probe, lam=probe.lam.expand(*probe.x.shape[:-1], -1))
-    for name in equations(game):
-        whole = _evaluate(probe, name)
-        _compare(game, name, whole, _evaluate(own_policy, name), "depends on the shape of lam", _AXES)
+    some = probe.some_agents
+    for name in probe.equations():
+        where, whole = probe.label(name), _evaluate(probe, name)
+        _compare(where, whole, _evaluate(own_policy, name), "depends on the shape of lam", _AXES)
         part = _evaluate(probe.select(1, slice(2, 3)), name)
-        _compare(game, name, whole[1, 2:3], part, "mixes different dates or populations", _AXES)
-        if probe.shares is None and name != "statistics":
-            few = replace(probe, x=probe.x[:, :, 1:4], alpha=probe.alpha[:, :, 1:4], p=probe.p[:, :, 1:4])
+        _compare(where, whole[1, 2:3], part, "mixes different dates or populations", _AXES)
+        if name != "statistics":
+            few = replace(probe, x=probe.x[:, :, some], alpha=probe.alpha[:, :, some], p=probe.p[:, :, some])
             advice = "Read the population from mu: mu.mean, mu.expect(...) or mu.states, not from x or alpha."
-            _compare(game, name, whole[:, :, 1:4], _evaluate(few, name), "mixes different agents", advice)
+            _compare(where, whole[:, :, some], _evaluate(few, name), "mixes different agents", advice)
     return probe
-
-
-def equations(game: "BaseGame") -> list[str]:
-    optional = {"minimiser": game.defines("minimiser"), "statistics": not game.engine().exact}
-    return [name for name in SIGNATURES if optional.get(name, True)]
-
-
-def label(game: "BaseGame", name: str) -> str:
-    return f"{type(game).__name__}.{'rates' if name == 'drift' and game.engine().exact else name}"
 
 
 def guarded(where: str, call: Callable[[], Any], advice: str = _AXES) -> Any:
@@ -68,16 +57,10 @@ def guarded(where: str, call: Callable[[], Any], advice: str = _AXES) -> Any:
 
 def _evaluate(probe: Probe, name: str) -> Tensor:
     """The equation's result, broadcast to its full shape."""
-    game, x = probe.engine.game, probe.x
-    where = label(game, name)
-    if name == "drift" and isinstance(probe.engine, ChainEngine):
-        arguments = probe.t, x, probe.alpha, probe.population(), probe.lam
-        rates = guarded(where, partial(probe.engine.game.rates, *arguments))
-        if not isinstance(rates, dict):
-            raise InputError(f"{where} must return a dictionary {{(origin, destination): rate}}.")
-        for jump, rate in rates.items():
-            if isinstance(rate, Tensor) and rate.ndim:
-                _one_number_an_agent(f"{where}[{jump}]", rate, x)
+    game, x = probe.dynamics.game, probe.x
+    where = probe.label(name)
+    for label, term in guarded(where, partial(probe.terms, name)).items():
+        _one_number_an_agent(label, term, x)
     result = guarded(where, partial(probe.call, name))
     if not isinstance(result, Tensor):
         raise InputError(
@@ -118,8 +101,8 @@ def _broadcasts(result: Tensor, shape: tuple[int, ...]) -> bool:
     )
 
 
-def _compare(game: "BaseGame", name: str, one: Tensor, other: Tensor, fault: str, advice: str) -> None:
+def _compare(where: str, one: Tensor, other: Tensor, fault: str, advice: str) -> None:
     if one.shape != other.shape or not torch.allclose(
         one, other, rtol=1e-4, atol=1e-5 * float(one.abs().max())
     ):
-        raise InputError(f"{label(game, name)} {fault}. {advice}")
+        raise InputError(f"{where} {fault}. {advice}")

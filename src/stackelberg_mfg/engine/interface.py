@@ -1,86 +1,73 @@
-"""What solvers and the certificate need of a game's dynamics, whether its states are continuous or finite."""
+"""What solvers, checks and the certificate need of an engine. Nothing else knows which engine it has."""
 
-import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
-import torch
-from torch import Tensor
-
+from stackelberg_mfg.engine.architecture import Architecture
+from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.noise import Noise, Size
-from stackelberg_mfg.engine.strategy import Strategy
-from stackelberg_mfg.equations.bounds import as_bounds
-from stackelberg_mfg.equations.hamiltonian import Hamiltonian
-from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.engine.probe import Probe
+from stackelberg_mfg.engine.queries import Queries
+from stackelberg_mfg.engine.rollout import Multiplier, Rollout
+from stackelberg_mfg.engine.score import Curves, Estimate
+from stackelberg_mfg.engine.sizing import Sizing
+from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.settings import Settings
 
-if TYPE_CHECKING:
-    from stackelberg_mfg.models.base import BaseGame
-    from stackelberg_mfg.particles.accounts import Accounts
-
-
-@dataclass
-class Rollout:
-    """One simulation. Paths are shaped (dates, populations, agents, components); totals (populations,)."""
-
-    states: Tensor
-    controls: Tensor
-    policy: Tensor
-    # Each agent's weight on each date, where they are not equal.
-    shares: Tensor | None
-    principal_cost: Tensor
-    agent_cost: Tensor
-    # What controls are worth to an agent, as `Hamiltonian.stakes` summed over time.
-    stakes: Callable[[], Tensor]
-    # E[P(R)] for a penalty function P, or E[R²] for None.
-    penalty: Callable[[Callable[[Tensor], Tensor] | None], Tensor]
-    # E[Y] on each date, shaped (dates + 1,).
-    mean_value: Callable[[], Tensor]
-    # The Gram matrix of the named network of the strategy, on these paths.
-    gram: Callable[[str], Tensor]
-    multiplier_term: Tensor
-    shift: Tensor
-    # Each particle's totals, where there are particles.
-    accounts: "Accounts | None" = None
-
-    def reframe(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
-        """As `Walk.reframe`. Tables have no frame."""
-        return self.accounts is not None and self.accounts.walk.reframe(beyond=beyond, pin=pin)
-
-    def mean(self, path: Tensor) -> Tensor:
-        """A path's average over agents and populations, shaped (dates, components)."""
-        if self.shares is None:
-            return path.double().mean((1, 2))
-        return (self.shares[: len(path)] * path).sum(2).mean(1).double()
+# The size of the agents' residual on this noise, before and after a Gauss–Newton step that is taken back.
+TrialStep = Callable[[Noise], tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Multiplier:
-    """Weights shaped like those of `Strategy.response`, and the root mean square of their output."""
+class Budget:
+    """How hard the shared algorithms work, which depends on how costly and how noisy a rollout is."""
 
-    weight: Tensor
-    size: float
-    # The response's weights as constants, for a control variate.
-    hedged_with: Tensor
+    # The tolerance of training's first search, from the `tolerance` setting.
+    first_tolerance: Callable[[float], float]
+    # Pairs of a number of replicates, and the score's relative standard error at which that many will do.
+    replicates: tuple[tuple[int, float], ...]
+    # The stationarity check's moves of the principal, and its tolerance as a share of the certificate's.
+    downhill_moves: int
+    downhill_tolerance: float
+    # The most fresh samples that confirm a slope. Zero where rollouts have no sampling error.
+    fresh_samples: int
 
 
-class Engine(ABC):
-    """Simulates one game on its current device and in its current precision."""
+class Engine(Dynamics):
+    """Simulates one game under a `Strategy`."""
 
-    # Whether rollouts are free of sampling error.
-    exact: bool
+    budget: ClassVar[Budget]
+    # A class, as sizes are first checked before the engine allocates anything.
+    sizing_type: ClassVar[type[Sizing]]
 
-    def __init__(self, game: "BaseGame", like: Tensor) -> None:
-        self.game, self.like = game, like
-        self.dates, self.dt = game.time_steps, game.dt
-        self.times = (torch.arange(self.dates + 1, dtype=torch.float64) * game.dt).to(like).view(-1, 1, 1, 1)
-        self.policy_bounds = as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, like)
-        self.hamiltonian = Hamiltonian(game, self.drift, like)
+    # Before training.
 
     @abstractmethod
-    def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
-        """The expected change of x per unit of time."""
+    def probe(self, dates: int, populations: int, agents: int) -> Probe:
+        """Trial arguments for the game's equations."""
+
+    def check_settings(self, settings: Settings) -> None:
+        """Refuse what this engine cannot solve."""
+
+    def check_dynamics(self) -> None:
+        """Refuse dynamics that are well formed, but impossible."""
+
+    def sizing(self) -> Sizing:
+        """The sizing, with whatever can be measured on the game's equations."""
+        return self.sizing_type(self.game)
+
+    @abstractmethod
+    def new_strategy(
+        self, architecture: Architecture, seed: int, explicit: bool, rule: Rule | None, terminal_policy: bool
+    ) -> Strategy:
+        """Untrained networks. With `terminal_policy`, a cost reads λ(T), which gets a weight of its own."""
+
+    def standardise_inputs(self, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep) -> None:
+        """Choose the origin and the scale from which fixed hidden layers measure their inputs."""
+
+    # In training.
 
     @abstractmethod
     def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
@@ -89,3 +76,22 @@ class Engine(ABC):
     @abstractmethod
     def rollout(self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None) -> Rollout:
         """Simulate the population. With a multiplier Λ, also estimate E[ΛR]."""
+
+    # After training.
+
+    @abstractmethod
+    def calibrate(self, strategy: Strategy, architecture: Architecture, size: Size, seed: int) -> None:
+        """Fix what training took from each population as it came, such as the lump sum."""
+
+    @abstractmethod
+    def queries(self, strategy: Strategy, size: Size) -> Queries: ...
+
+    @abstractmethod
+    def exploitability(
+        self, strategy: Strategy, architecture: Architecture, size: Size, seed: int, control_benefit: float
+    ) -> Estimate:
+        """As `Answer.exploitability`. The deviation may use networks of this architecture."""
+
+    def unregulated_curves(self) -> Curves:
+        """As `Answer.unregulated_curves`."""
+        return {}

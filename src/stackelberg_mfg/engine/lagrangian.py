@@ -4,11 +4,14 @@ Where its gradient in the agents' weights and in the multiplier vanishes, the ag
 its gradient in the principal's weights is the true gradient of her cost.
 """
 
+import math
+
 import torch
 from torch import Tensor, nn
 
-from stackelberg_mfg.engine.interface import Engine, Multiplier, Rollout
+from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.noise import Noise
+from stackelberg_mfg.engine.rollout import Multiplier, Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.engine.units import policy_units
 from stackelberg_mfg.networks.network import Network
@@ -17,9 +20,9 @@ from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.saddle import NEGLIGIBLE, Evaluation, Layout
 
 # Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
-# sample's noise, so their size and their roughness in time are charged for.
-_AGENTS_CHARGE = (3e-4, 1e-2)
-_PRINCIPALS_CHARGE = (1e-2, 3e-2)
+# sample's noise, so a ridge penalty acts on their size and their roughness in time.
+_AGENTS_RIDGE = (3e-4, 1e-2)
+_PRINCIPALS_RIDGE = (1e-2, 3e-2)
 _JITTER = 1e-5
 
 
@@ -39,7 +42,7 @@ class Lagrangian(nn.Module):
         self.multiplier = (
             None if strategy.explicit else nn.Parameter(torch.zeros_like(strategy.response.weight))
         )
-        self._charges: dict[str, Tensor] = {}
+        self._ridges: dict[str, Tensor] = {}
         self.register_buffer("hedged_with", strategy.response.weight.detach().clone())
         self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
 
@@ -53,8 +56,8 @@ class Lagrangian(nn.Module):
             Multiplier(self.multiplier, float(self.multiplier_size), self.hedged_with),
         )
         if self.strategy.response.encoder is not None:
-            charged = self._charged("response").to(self.multiplier)
-            rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * charged).sum()
+            ridge = self._ridge_gradient("response").to(self.multiplier)
+            rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * ridge).sum()
         return rollout
 
     def measure(self, engine: Engine, noise: Noise) -> Evaluation:
@@ -73,15 +76,35 @@ class Lagrangian(nn.Module):
         gradient = _flatten([torch.zeros_like(w) if w.grad is None else w.grad for w in weights]) * units
         value = float(rollout.principal_cost.mean()) + float(rollout.multiplier_term)
         followers = [] if self.multiplier is None else ["response"]
-        charge = _flatten([self._charged(name) for name in self.leaders])
+        ridge = _flatten([self._ridge_gradient(name) for name in self.leaders])
         return Evaluation(
             self.point(),
             value,
             gradient,
             self._metric(rollout, self.leaders),
             self._metric(rollout, followers),
-            charge / units[: len(charge)],
+            ridge / units[: len(ridge)],
         )
+
+    def trial_step(self, engine: Engine, noise: Noise) -> tuple[float, float]:
+        """The agents' residual before and after one Gauss–Newton step, which is then taken back."""
+        if self.multiplier is None:
+            return 0.0, 0.0
+        first, leaders = self.measure(engine, noise), self.layout(engine).leaders
+        if not first.finite:
+            return math.inf, math.inf
+        metric = first.follower_metric
+        step = metric.solve(first.gradient[leaders:].chunk(2)[1])
+        trial = first.point.clone()
+        trial[leaders : leaders + len(step)] -= step
+        self.move_to(trial, metric)
+        second = self.measure(engine, noise)
+        self.move_to(first.point, metric)
+        self.zero_grad()
+        if not second.finite:
+            return metric.norm(step), math.inf
+        metric_after = second.follower_metric
+        return metric.norm(step), metric_after.norm(metric_after.solve(second.gradient[leaders:].chunk(2)[1]))
 
     def weights(self) -> list[Tensor]:
         inner = [] if self.multiplier is None else [self.strategy.response.weight, self.multiplier]
@@ -151,23 +174,23 @@ class Lagrangian(nn.Module):
                     / self._network(name).weight.shape[0]
                     * torch.eye(gram.shape[-1], dtype=gram.dtype)
                 )
-                gram = gram + self._charge(name) + jitter
+                gram = gram + self._ridge(name) + jitter
             grams.append(gram)
         return Metric(grams, [self._network(name).weight.numel() for name in names])
 
-    def _charge(self, name: str) -> Tensor:
-        if name not in self._charges:
-            charge = _PRINCIPALS_CHARGE if name in self.leaders else _AGENTS_CHARGE
-            form = self._network(name).hidden_charge(*charge)
-            self._charges[name] = torch.block_diag(*form)[None] if name == "payment" else form
-        return self._charges[name]
+    def _ridge(self, name: str) -> Tensor:
+        if name not in self._ridges:
+            ridge = _PRINCIPALS_RIDGE if name in self.leaders else _AGENTS_RIDGE
+            form = self._network(name).ridge(*ridge)
+            self._ridges[name] = torch.block_diag(*form)[None] if name == "payment" else form
+        return self._ridges[name]
 
-    def _charged(self, name: str) -> Tensor:
-        """The gradient of half the charge."""
+    def _ridge_gradient(self, name: str) -> Tensor:
+        """The gradient of half the ridge penalty."""
         weight = self._network(name).weight
         if self._network(name).encoder is None:
             return torch.zeros_like(weight)
-        form = self._charge(name)
+        form = self._ridge(name)
         return (form @ weight.to(form).view(*form.shape[:2], -1)).view_as(weight)
 
     def _network(self, name: str) -> Network:

@@ -1,16 +1,16 @@
 """Small made-up arguments for a game's equations: to check them, and to see how much memory they take."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.bounds import Bounds, inside
-from stackelberg_mfg.equations.population import Population, StateShares
-from stackelberg_mfg.particles.engine import ParticleEngine
+from stackelberg_mfg.equations.population import Population
 
 SIGNATURES = {
     "drift": "t x alpha mu lam",
@@ -24,77 +24,98 @@ SIGNATURES = {
 
 
 @dataclass(frozen=True)
-class Probe:
-    """Shapes are (dates, populations, agents, components). `others` and `their_controls` make up μ."""
+class Probe(ABC):
+    """Shapes are (dates, populations, agents, components). `law` and `their_controls` make up μ."""
 
-    engine: Engine
+    dynamics: Dynamics
     t: Tensor
     x: Tensor
     alpha: Tensor
     p: Tensor
     lam: Tensor
-    others: Tensor
+    # As `Rollout.states`.
+    law: Tensor
     their_controls: Tensor
-    shares: Tensor | None
+
+    # Agents on whom the equations must give the same without the rest.
+    some_agents: ClassVar[slice]
+    # Whether the engine needs a Hamiltonian that is curved in the control.
+    needs_curvature: ClassVar[bool]
 
     @classmethod
-    def draw(cls, engine: Engine, dates: int, populations: int, agents: int, seed: int = 0) -> "Probe":
-        generator, game, shares = torch.Generator().manual_seed(seed), engine.game, None
+    def draw(cls, dynamics: Dynamics, dates: int, populations: int, agents: int, seed: int = 0) -> Self:
+        generator, game, like = torch.Generator().manual_seed(seed), dynamics.game, dynamics.like
 
         def normal(*shape: int) -> Tensor:
-            return torch.randn(dates, populations, *shape, generator=generator).to(engine.like)
+            return torch.randn(dates, populations, *shape, generator=generator, dtype=torch.float32).to(like)
 
         def within(bounds: Bounds | None, rows: int, length: int) -> Tensor:
-            centre = inside(bounds, engine.like.new_zeros(length))
+            centre = inside(bounds, like.new_zeros(length))
             if bounds is None:
                 return normal(rows, length) / 2
             half_range = ((bounds[1] - bounds[0]) / 2).nan_to_num(posinf=1.0)
             return (centre + half_range * normal(rows, length).tanh()).clamp(*bounds)
 
-        if isinstance(engine, ParticleEngine):
-            x = (
-                engine.start(Size(agents, populations), seed)
-                + normal(agents, game.state_dim) * engine.unit / 20
-            )
-        else:
-            agents = game.state_dim
-            x = torch.eye(agents).to(engine.like).expand(dates, populations, -1, -1)
-            shares = normal(agents, 1).softmax(-2)
-        t = engine.times[torch.linspace(0, engine.dates - 1, dates).long()]
-        alpha = within(engine.hamiltonian.bounds, agents, game.control_dim)
-        lam = within(engine.policy_bounds, 1, game.policy_dim)
-        return cls(engine, t, x, alpha, normal(agents, game.state_dim), lam, x, alpha, shares)
+        x, law = cls._states_and_law(dynamics, normal, agents, seed)
+        t = dynamics.times[torch.linspace(0, dynamics.dates - 1, dates, dtype=torch.float32).long()]
+        alpha = within(dynamics.hamiltonian.bounds, x.shape[-2], game.control_dim)
+        lam = within(dynamics.policy_bounds, 1, game.policy_dim)
+        return cls(dynamics, t, x, alpha, normal(x.shape[-2], game.state_dim), lam, law, alpha)
 
-    def population(self, controls: bool = True) -> Population:
-        engine = self.engine
-        step = (lambda: (self.others, engine.step_volatility)) if isinstance(engine, ParticleEngine) else None
-        theirs = self.their_controls if controls else None
-        if self.shares is not None:
-            return StateShares(self.others, theirs, self.shares)
-        return Population(self.others, theirs, last_step=step)
+    @staticmethod
+    @abstractmethod
+    def _states_and_law(
+        dynamics: Any, normal: Callable[..., Tensor], agents: int, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        """`normal(rows, columns)` draws for every date and population."""
+
+    @abstractmethod
+    def population(self, controls: bool = True) -> Population: ...
+
+    @abstractmethod
+    def with_states_moved(self, s: Tensor) -> Self:
+        """As s goes from −1 to 1, the states sweep all that agents may reach."""
+
+    @abstractmethod
+    def with_law_moved(self, s: Tensor) -> Self:
+        """Likewise for the population."""
+
+    def with_possible_costate(self) -> Self:
+        """With a p that some value function has."""
+        return self
+
+    def equations(self) -> list[str]:
+        """The names of the equations that the engine calls."""
+        return [name for name in SIGNATURES if name != "minimiser" or self.dynamics.game.defines(name)]
+
+    def label(self, name: str) -> str:
+        """An equation as its author knows it."""
+        return f"{type(self.dynamics.game).__name__}.{name}"
+
+    def terms(self, name: str) -> dict[str, Tensor]:
+        """By their labels, the parts that the author writes of an equation, each one number an agent."""
+        return {}
 
     def call(self, name: str) -> Any:
         names = SIGNATURES[name].split()
         values = [self.population("t" in names) if n == "mu" else getattr(self, n) for n in names]
-        return getattr(self.engine if name == "drift" else self.engine.game, name)(*values)
+        return getattr(self.dynamics if name == "drift" else self.dynamics.game, name)(*values)
 
     def hamiltonian(self, alpha: Tensor) -> Tensor:
-        return self.engine.hamiltonian(self.t, self.x, alpha, self.p, self.population(), self.lam)
+        return self.dynamics.hamiltonian(self.t, self.x, alpha, self.p, self.population(), self.lam)
 
     def best_control(self) -> Tensor:
-        guess = self.engine.hamiltonian.neutral.expand_as(self.alpha)
-        return self.engine.hamiltonian.best(self.t, self.x, self.p, self.population(), self.lam, guess)
+        guess = self.dynamics.hamiltonian.neutral.expand_as(self.alpha)
+        return self.dynamics.hamiltonian.best(self.t, self.x, self.p, self.population(), self.lam, guess)
 
-    def select(self, date: int, populations: slice) -> "Probe":
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """With the function applied to every argument but t."""
+        changed: dict[str, Any] = {f.name: function(getattr(self, f.name)) for f in fields(self)[2:]}
+        return replace(self, **changed)
+
+    def select(self, date: int, populations: slice) -> Self:
         """One date, without the date axis, as the loop over time passes it."""
-        names = ["x", "alpha", "p", "lam", "others", "their_controls"] + ["shares"] * (
-            self.shares is not None
-        )
-        return replace(
-            self, t=self.t[date], **{name: getattr(self, name)[date, populations] for name in names}
-        )
+        return replace(self.map(lambda values: values[date, populations]), t=self.t[date])
 
-    def with_gradients(self) -> "Probe":
-        names = ("x", "alpha", "lam", "others", "their_controls")
-        leaves: dict[str, Any] = {name: getattr(self, name).clone().requires_grad_() for name in names}
-        return replace(self, **leaves)
+    def with_gradients(self) -> Self:
+        return replace(self.map(lambda values: values.clone().requires_grad_()), p=self.p)

@@ -1,4 +1,4 @@
-"""A trained strategy as functions that a user can call, on numpy arrays."""
+"""An answer as functions that a user can call, on numpy arrays."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,11 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.engine.score import Array as Array
+from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.errors import InputError
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -34,8 +32,11 @@ class Paths:
 class Queries(ABC):
     """Methods take a date's index, and give one row for each of the states `x`."""
 
-    def __init__(self, engine: Engine, strategy: Strategy) -> None:
-        self.engine, self.strategy = engine, strategy
+    # How many axes one state has, when a user names it.
+    state_axes = 0
+
+    def __init__(self, game: Equations) -> None:
+        self.game = game
 
     @abstractmethod
     def policy(self, date: int, x: Any, population: Any) -> Tensor: ...
@@ -54,20 +55,20 @@ class Queries(ABC):
 
     def date(self, t: float) -> int:
         """The step that holds time t."""
-        if not -1e-9 <= t <= self.engine.game.T * (1 + 1e-6):
-            raise InputError(f"t must lie between 0 and T = {self.engine.game.T:g}, got {t:g}.")
-        return min(int(t / self.engine.dt + 1e-4), self.engine.dates)
+        if not -1e-9 <= t <= self.game.T * (1 + 1e-6):
+            raise InputError(f"t must lie between 0 and T = {self.game.T:g}, got {t:g}.")
+        return min(int(t / self.game.dt + 1e-4), self.game.time_steps)
 
     def _paths(
         self, states: Tensor, controls: Tensor, policy: Tensor, values: Tensor, payment: Tensor
     ) -> Paths:
         return Paths(
-            np.round(np.arange(self.engine.dates + 1) * self.engine.dt, 12),
+            np.round(np.arange(self.game.time_steps + 1) * self.game.dt, 12),
             to_array(states) if states.is_floating_point() else states.cpu().numpy(),
             to_array(controls),
             to_array(policy[:-1].expand(-1, states.shape[1], -1)),
             to_array(values),
-            to_array(payment) if self.engine.game.payment else None,
+            to_array(payment) if self.game.payment else None,
         )
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.errors import InputError
 
@@ -53,7 +52,7 @@ def _takes_three_arguments(function: Any) -> bool:
 
 def _state_rule(function: Any, engine: Engine) -> Rule:
     """Such a rule meets states that cannot be foreseen, so it is clipped to the bounds, not refused."""
-    probe = Probe.draw(engine, 1, 5, 7).select(0, slice(None))
+    probe = engine.probe(1, 5, 7).select(0, slice(None))
     lam = function(probe.t, probe.x, probe.population(controls=False))
     components = engine.game.policy_dim
     if not isinstance(lam, Tensor) or lam.ndim != 3 or lam.shape[-1] != components:

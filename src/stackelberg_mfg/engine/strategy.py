@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor, nn
 
 from stackelberg_mfg.equations.bounds import Bounds, clamp_inward
@@ -44,7 +43,7 @@ class Strategy(nn.Module):
         # An explicit payment is read off Y_T, so that `response` is the principal's to choose.
         self.explicit = explicit
         self.reads_path, self.reads_population, self.reads_value = reads_path, reads_population, reads_value
-        self.register_buffer("shift", torch.zeros(()))
+        self.register_buffer("shift", response.weight.new_zeros(()))
         # While this is set, each rollout picks the lump sum at which agents just accept.
         self.binds_participation = False
         # While this is set, each rollout moves Y₀ so that its mean is κ.

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.hamiltonian import derivative
 
 
@@ -21,7 +20,7 @@ def policy_units(engine: Engine) -> Tensor:
     alike = engine.like.new_ones(engine.game.policy_dim)
     if len(alike) < 2:
         return alike
-    probe = Probe.draw(engine, 8, 2, 8).with_gradients()
+    probe = engine.probe(8, 2, 8).with_gradients()
     slope = derivative(probe.call("principal_running_cost"), probe.lam, graph=True)
     curvatures = [derivative(slope[..., i], probe.lam, graph=False)[..., i] for i in range(len(alike))]
     effect = derivative(probe.hamiltonian(probe.alpha), probe.lam, graph=False)

@@ -1,18 +1,15 @@
 """The agents' control: the minimiser of H = b·p + f, from the game or found numerically."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds, inside
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
-
-if TYPE_CHECKING:
-    from stackelberg_mfg.models.base import BaseGame
 
 Equation = Callable[[Tensor, Tensor, Tensor, Population, Tensor], Tensor]
 _MAX_ITERATIONS = 60
@@ -24,7 +21,7 @@ def per_agent(cost: Tensor, x: Tensor) -> Tensor:
 
 
 class Hamiltonian:
-    def __init__(self, game: "BaseGame", drift: Equation, like: Tensor) -> None:
+    def __init__(self, game: Equations, drift: Equation, like: Tensor) -> None:
         self.game, self.drift = game, drift
         self.bounds = as_bounds("control_bounds", game.control_bounds, game.control_dim, like)
         self.neutral = inside(self.bounds, like.new_zeros(game.control_dim))
@@ -36,7 +33,7 @@ class Hamiltonian:
         cost = per_agent(self.game.running_cost(t, x, alpha, mu, lam), x)
         return (self.drift(t, x, alpha, mu, lam) * p).sum(-1) + cost
 
-    def stakes(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
+    def benefit(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """What the control saves against a neutral one: a scale that constants added to costs do not inflate.
 
         A ten-thousandth of the cost itself is added, for games in which the neutral control is best.

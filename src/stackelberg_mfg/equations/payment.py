@@ -1,25 +1,23 @@
 """From a network's output to money, and the lump sum at which agents just accept."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.equations.protocol import Equations
 
 
-def is_invertible(game: "BaseGame") -> bool:
+def is_invertible(game: Equations) -> bool:
     return game.defines("inverse_utility") or not game.defines("utility")
 
 
-def money_and_utility(game: "BaseGame", output: Tensor) -> tuple[Tensor, Tensor]:
+def money_and_utility(game: Equations, output: Tensor) -> tuple[Tensor, Tensor]:
     """(ξ, U(ξ)). Payments are learned in units of utility where U can be inverted, and in money otherwise."""
     return (game.inverse_utility(output), output) if is_invertible(game) else (output, game.utility(output))
 
 
-def binding_shift(game: "BaseGame", output: Tensor, owed: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
+def binding_shift(game: Equations, output: Tensor, owed: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
     """The c at which the payment for `output` + c is worth `owed` on average, with its gradient.
 
     A principal never pays more: taking the same utility from everyone saves money and changes no incentive.

@@ -18,7 +18,7 @@ class ControlsUnknown(InputError):
 class Population:
     """Statistics and particles of μ. Statistics keep an agent axis of length one, so they broadcast with x.
 
-    Only the first `members` agents count: the rest are outsiders, who face the population without moving it.
+    Only the first `members` agents count: the rest are copies, who face the population without moving it.
     `last_step` gives the mean and the volatility of the normal step that led to these states.
     """
 
@@ -83,10 +83,10 @@ class Population:
 
     def _with_controls(self, controls: Tensor) -> "Population":
         """The same states, whose statistics are not computed again, with these controls."""
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _all_controls=controls)
-        twin.__dict__.pop("control_mean", None)
-        return twin
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, _all_controls=controls)
+        other.__dict__.pop("control_mean", None)
+        return other
 
     @cached_property
     def _states(self) -> Tensor:

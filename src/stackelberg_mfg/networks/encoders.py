@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 Encode = Callable[[int, Tensor], Tensor]
 Average = Callable[[Tensor], Tensor]
+# Initial weights are drawn in single precision, so that a seed means the same in either.
+_DRAWN = torch.float32
 
 
 class Encoder(nn.Module):
@@ -26,12 +28,14 @@ class Encoder(nn.Module):
 class Memory(nn.Module):
     """An LSTM over an agent's path, whose cells start out remembering from a tenth to all of the horizon."""
 
-    def __init__(self, inputs: int, width: int, dates: int) -> None:
+    def __init__(self, inputs: int, width: int, dates: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.cell = nn.LSTMCell(inputs, width)
-        lifetime = torch.logspace(-1, 0, width) * dates
+        self.cell = nn.utils.skip_init(nn.LSTMCell, inputs, width, dtype=_DRAWN)
+        lifetime = torch.logspace(-1, 0, width, dtype=_DRAWN) * dates
         with torch.no_grad():
-            self.cell.weight_ih.normal_(0, inputs**-0.5)
+            for weight in self.cell.parameters():
+                weight.uniform_(-(width**-0.5), width**-0.5, generator=generator)
+            self.cell.weight_ih.normal_(0, inputs**-0.5, generator=generator)
             self.cell.weight_ih[: 2 * width] *= 0.3
             self.cell.bias_hh[:width] = -lifetime.log()
             self.cell.bias_hh[width : 2 * width] = lifetime.log()
@@ -52,7 +56,7 @@ class FixedEncoder(Encoder):
     """A constant, a linear skip path and a fixed tanh layer, so that training is a linear regression.
 
     Inputs are measured from the population's own mean, so the features follow the agents wherever training
-    takes them. Hidden units measure them in a spread, which `reframe` matches to the population's now and
+    takes them. Hidden units measure them in a spread, which `standardise` matches to the population's now and
     then. Once the mean is pinned too, the encoder is a function of its inputs alone.
 
     `squares` adds the squared inputs to the skip path: to a payment they are what a linear term is to z.
@@ -72,6 +76,7 @@ class FixedEncoder(Encoder):
         unit: Tensor,
         width: int,
         dates: int,
+        generator: torch.Generator,
         recurrent: bool,
         squares: bool = False,
         bounded: bool = False,
@@ -81,14 +86,16 @@ class FixedEncoder(Encoder):
         self.hidden = width + recurrent * (width // 2 or 1)
         self.features = 1 + (1 + squares) * inputs + self.hidden
         self.register_buffer("unit", unit.reshape(1, -1, 1).clone())
-        self.register_buffer("slope", _spread_directions(width, inputs))
+        self.register_buffer("slope", _spread_directions(width, inputs, generator))
         self.register_buffer(
-            "offset", torch.linspace(-1, 1, width + 2)[1:-1, None] * (3 if inputs == 1 else 2)
+            "offset", torch.linspace(-1, 1, width + 2, dtype=_DRAWN)[1:-1, None] * (3 if inputs == 1 else 2)
         )
-        self.register_buffer("centre", torch.zeros(dates, 1, inputs, 1), persistent=False)
+        self.register_buffer("centre", unit.new_zeros(dates, 1, inputs, 1), persistent=False)
         self.register_buffer("inverse_spread", (1 / self.unit).repeat(dates, 1, 1, 1))
-        self.memory = Memory(inputs, self.hidden - width, dates).requires_grad_(False) if recurrent else None
-        self.register_buffer("origin", torch.zeros(1, inputs, 1))
+        self.memory = (
+            Memory(inputs, self.hidden - width, dates, generator).requires_grad_(False) if recurrent else None
+        )
+        self.register_buffer("origin", unit.new_zeros(1, inputs, 1))
         self.register_buffer("anchored", torch.tensor(False))
         self.pinned = False
 
@@ -97,7 +104,7 @@ class FixedEncoder(Encoder):
         ratio = self._inverse_spread(variance) / self.inverse_spread
         return float(ratio.log().square().mean(0).max().sqrt())
 
-    def reframe(self, variance: Tensor | None = None, centre: Tensor | None = None) -> None:
+    def standardise(self, variance: Tensor | None = None, centre: Tensor | None = None) -> None:
         """Adopt each date's variance, or pin its mean, or both."""
         if variance is not None:
             self.inverse_spread = self._inverse_spread(variance)
@@ -137,15 +144,15 @@ class FixedEncoder(Encoder):
         return encode
 
 
-def _spread_directions(width: int, inputs: int) -> Tensor:
+def _spread_directions(width: int, inputs: int, generator: torch.Generator) -> Tensor:
     """Unit vectors far apart from their neighbours in the list, which get the neighbouring offsets."""
     if inputs == 1:
-        return torch.ones(width, 1)
+        return torch.ones(width, 1, dtype=_DRAWN)
     if inputs == 2:
-        angle = torch.arange(width) * math.pi * (math.sqrt(5) - 1) / 2
+        angle = torch.arange(width, dtype=_DRAWN) * math.pi * (math.sqrt(5) - 1) / 2
         return torch.stack([angle.cos(), angle.sin()], 1)
-    frames = [torch.linalg.qr(torch.randn(inputs, inputs)).Q for _ in range(math.ceil(width / inputs))]
-    return torch.cat(frames)[:width]
+    draws = (torch.randn(inputs, inputs, generator=generator, dtype=_DRAWN) for _ in range(0, width, inputs))
+    return torch.cat([torch.linalg.qr(draw).Q for draw in draws])[:width]
 
 
 class DeepEncoder(Encoder):
@@ -158,18 +165,26 @@ class DeepEncoder(Encoder):
     origin: Tensor
 
     def __init__(
-        self, origin: Tensor, width: int, depth: int, dates: int, per_step: bool, recurrent: bool
+        self,
+        origin: Tensor,
+        width: int,
+        depth: int,
+        dates: int,
+        generator: torch.Generator,
+        per_step: bool,
+        recurrent: bool,
     ) -> None:
         super().__init__()
         inputs = len(origin)
         self.register_buffer("origin", origin.reshape(1, -1, 1).clone())
         self.dates, self.per_step = dates, per_step
         self.features = 1 + width + recurrent * inputs
-        self.memory = Memory(1 + 2 * inputs, width, dates) if recurrent else None
+        self.memory = Memory(1 + 2 * inputs, width, dates, generator) if recurrent else None
         sizes = [1 + inputs + recurrent * width] + [width] * depth
 
         def layers(fan_in: int, columns: int) -> nn.Parameter:
-            start = torch.empty(1, width, columns).uniform_(-(fan_in**-0.5), fan_in**-0.5)
+            start = torch.empty(1, width, columns, dtype=_DRAWN)
+            start.uniform_(-(fan_in**-0.5), fan_in**-0.5, generator=generator)
             return nn.Parameter(start.repeat(dates if per_step else 1, 1, 1))
 
         self.weights = nn.ParameterList(layers(size, size) for size in sizes[:-1])

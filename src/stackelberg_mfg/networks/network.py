@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from stackelberg_mfg.networks.encoders import Average, Encoder
 
-# The skip path is charged only for bends, and lightly: enough for the first dates, where inputs barely vary.
+# The skip path pays only for bends, and lightly: enough for the first dates, where inputs barely vary.
 _SKIP_ROUGHNESS = 1e-4
 
 
@@ -30,7 +30,7 @@ class Network(nn.Module):
         self.encoder, self.base = encoder, base
         self.register_buffer("basis", basis, persistent=False)
         self.weight = nn.Parameter(
-            torch.zeros(basis.shape[1], encoder.features if encoder else rows, outputs)
+            torch.zeros(basis.shape[1], encoder.features if encoder else rows, outputs, dtype=torch.float32)
         )
         self.per_step = basis.shape[0] == basis.shape[1]
         # Whether each date reads one weight alone, which keeps Gram matrices in small blocks.
@@ -43,13 +43,17 @@ class Network(nn.Module):
             return weight * self.basis.diagonal()[:, None, None]
         return torch.tensordot(self.basis, weight, 1)
 
+    def layers(self, weight: Tensor, populations: int) -> tuple[Tensor, ...]:
+        """Each date's last layer for these weights, ready for `bmm` with the features."""
+        return self.in_time(weight).mT[:, None].expand(-1, populations, -1, -1).unbind()
+
     def table(self) -> Tensor:
         """The output on every date, for a network that reads nothing but time: (dates, rows, outputs)."""
         if self.encoder is None:
             own = self.in_time()
         else:
-            run, nothing = Run(self, 1, torch.clone), self.weight.new_zeros(1, 0, 1)
-            own = torch.cat([run(date, nothing) for date in range(len(self.basis))])
+            forward, nothing = ForwardPass(self), self.weight.new_zeros(1, 0, 1)
+            own = torch.cat([forward(date, nothing) for date in range(len(self.basis))])
         return own if self.base is None else own + self.base.table()
 
     def gram(self, moments: Tensor) -> Tensor:
@@ -67,7 +71,7 @@ class Network(nn.Module):
         size = basis.shape[1] * moments.shape[-1]
         return gram.reshape(1, size, size)
 
-    def hidden_charge(self, size: float, roughness: float) -> Tensor:
+    def ridge(self, size: float, roughness: float) -> Tensor:
         """A quadratic form shaped like `gram`: in the hidden units' weights, and in their bends in time."""
         knots, hidden = self.weight.shape[0], torch.diag(self.hidden_mask()).to("cpu", torch.float64)
         if self.local:
@@ -90,24 +94,19 @@ class Network(nn.Module):
         return (torch.arange(features, device=self.weight.device) >= first).to(self.weight)
 
 
-class Run:
+class ForwardPass:
     """A network on its way through one rollout. It keeps the features, for Gram matrices."""
 
-    def __init__(self, network: Network, populations: int, average: Average) -> None:
+    def __init__(self, network: Network, populations: int = 1, average: Average = torch.clone) -> None:
         assert network.encoder is not None
-        self.network, self.populations = network, populations
-        self.average = average
+        self.network, self.average = network, average
         self.inputs: list[Tensor] = []
         self.encode = network.encoder.begin(average)
-        self.layers = self.layers_of(network.weight)
-        self.base = Run(network.base, populations, average) if network.base else None
+        self.layers = network.layers(network.weight, populations)
+        self.base = ForwardPass(network.base, populations, average) if network.base else None
         self.features: list[Tensor] = []
         # Without a gradient only the last date's features are kept, unless this is set.
         self.keep = False
-
-    def layers_of(self, weight: Tensor) -> tuple[Tensor, ...]:
-        """Each date's last layer for these weights, ready for `bmm` with the features."""
-        return self.network.in_time(weight).mT[:, None].expand(-1, self.populations, -1, -1).unbind()
 
     def __call__(self, date: int, inputs: Tensor) -> Tensor:
         """From inputs (populations, inputs, agents) to outputs (populations, agents, outputs)."""
@@ -119,7 +118,7 @@ class Run:
         return output if self.base is None else output + self.base(date, inputs)
 
     @torch.no_grad()
-    def frame(self) -> tuple[Tensor, Tensor]:
+    def input_statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the members' inputs on each date."""
         inputs = torch.stack(self.inputs)
         centre = self.average(inputs)

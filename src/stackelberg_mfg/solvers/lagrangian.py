@@ -6,38 +6,38 @@ one more choice of the principal.
 
 import copy
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.design import Design
-from stackelberg_mfg.engine.interface import Engine, Rollout
+from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
+from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.search import NoWayBack, Search
-from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers import state
-from stackelberg_mfg.solvers.base import Solver
-from stackelberg_mfg.solvers.calibration import calibrate, fit_initial_value
-from stackelberg_mfg.solvers.pilot import choose_frames
+from stackelberg_mfg.solvers.base import Problem
+from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
 
-class LagrangianSolver(Solver):
-    def __init__(self, engine: Callable[[], Engine], settings: Settings, strategy: Strategy) -> None:
-        super().__init__(engine, settings)
+class LagrangianSolver(StrategySolver):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        engine, settings, strategy = self.engine(), self.settings, self._new_strategy(problem)
         strategy.binds_participation = True
-        self.lagrangian = Lagrangian(strategy, engine())
-        exact = engine().exact
-        # The first search need not be more exact than its one sample. Without sampling, precision is cheap.
-        search = Search(settings.tolerance / 50 if exact else 0.01, nested=settings.solver == "nested")
-        self.refinement = Refinement(search, settings.tolerance, exact, settings.steps)
+        self.lagrangian = Lagrangian(strategy, engine)
+        search = Search(engine.budget.first_tolerance(settings.tolerance), nested=settings.solver == "nested")
+        self.refinement = Refinement(
+            search, settings.tolerance, not engine.budget.fresh_samples, settings.steps
+        )
         self._fixed_sample: tuple[Engine, Noise] | None = None
-        if not exact:
-            choose_frames(self.lagrangian, engine(), self.size, settings.seed)
+        engine.standardise_inputs(
+            strategy, self.size, settings.seed, partial(self.lagrangian.trial_step, engine)
+        )
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
@@ -60,7 +60,7 @@ class LagrangianSolver(Solver):
         # The penalty is reported but not followed. Euler's scheme leaves a floor under E[R²] that depends on
         # the policy, so its gradient would bend the answer; the multiplier enforces R = 0 without that.
         with torch.no_grad():
-            residual = rollout.penalty(None)
+            residual = rollout.penalty()
         return rollout, residual, residual, self.settings.nu
 
     def _noise(self) -> Noise:
@@ -76,7 +76,7 @@ class LagrangianSolver(Solver):
         evaluation = self.lagrangian.read(rollout)
         try:
             point = self.refinement.advance(
-                evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.reframe(beyond=0.35)
+                evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.standardise(beyond=0.35)
             )
         except NoWayBack:
             advice = (
@@ -84,13 +84,15 @@ class LagrangianSolver(Solver):
             )
             advice += ", or precision=64." if self.settings.precision == 32 else "."
             raise self._divergence(rollout, advice) from None
-        if evaluation.finite and rollout.accounts is not None and not self.strategy.explicit:
-            fit_initial_value(rollout.accounts)
+        if evaluation.finite and not self.strategy.explicit:
+            rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
 
     def final_strategy(self, size: Size) -> Strategy:
-        design = Design.of(self.engine(), self.settings, deep=False)
-        return calibrate(copy.deepcopy(self.strategy), design, size, self.settings.seed)
+        strategy = copy.deepcopy(self.strategy)
+        self.engine().calibrate(strategy, self.architecture, size, self.settings.seed)
+        strategy.binds_participation = False
+        return strategy.requires_grad_(False)
 
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {"refinement": state.to_plain(self.refinement)}

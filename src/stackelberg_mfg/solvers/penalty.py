@@ -2,33 +2,32 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.interface import Engine, Rollout
 from stackelberg_mfg.engine.noise import Size, seed_of
+from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics import shards
-from stackelberg_mfg.settings import Settings
-from stackelberg_mfg.solvers.base import Solver
+from stackelberg_mfg.solvers.base import Problem
 from stackelberg_mfg.solvers.schedules import next_nu, penalty_function
+from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
 
-class PenaltySolver(Solver):
-    def __init__(self, engine: Callable[[], Engine], settings: Settings, strategy: Strategy) -> None:
-        super().__init__(engine, settings)
-        strategy.binds_initial_value = engine().game.payment
-        self.strategy = strategy
-        self.adam = torch.optim.Adam(strategy.parameters(), settings.learning_rate)
+class PenaltySolver(StrategySolver):
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.strategy = self._new_strategy(problem)
+        self.strategy.binds_initial_value = self.engine().game.payment
+        self.adam = torch.optim.Adam(self.strategy.parameters(), self.settings.learning_rate)
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
         engine = self.engine()
         noise = engine.draw(self.size, seed_of(self.settings.seed, "training", self.step), balanced=False)
         rollout = engine.rollout(self.strategy, noise)
-        residual, function = rollout.penalty(None), penalty_function(self.settings)
+        residual, function = rollout.penalty(), penalty_function(self.settings)
         penalty = residual if function is None else rollout.penalty(function)
         return rollout, residual, penalty, next_nu(self.settings, self.history)
 
@@ -41,10 +40,16 @@ class PenaltySolver(Solver):
         # The rate falls a hundredfold along half a cosine.
         remaining = (1 + math.cos(math.pi * self.step / (self.planned_steps or 1))) / 2
         self.adam.param_groups[0]["lr"] = self.settings.learning_rate * (0.01 + 0.99 * remaining)
+        self._move_moments()
         self.adam.step()
         policy, bounds = self.strategy.policy, self.engine().policy_bounds
         if policy is not None and policy.encoder is None and bounds is not None:
             policy.weight.data.clamp_(*bounds)
+
+    def _move_moments(self) -> None:
+        """Adam's moments are loaded before a Trainer moves the weights to their device and precision."""
+        for weight, state in self.adam.state.items():
+            state.update({name: state[name].to(weight) for name in ("exp_avg", "exp_avg_sq")})
 
     def final_strategy(self, size: Size) -> Strategy:
         return copy.deepcopy(self.strategy).requires_grad_(False)

@@ -2,35 +2,32 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.bounds import Bounds, inside
 from stackelberg_mfg.errors import InputError
-
-if TYPE_CHECKING:
-    from stackelberg_mfg.tables.engine import ChainEngine
+from stackelberg_mfg.tables.chain import Chain
 
 
-def refuse_impossible_start(engine: "ChainEngine") -> None:
-    refuse_impossible_rates(engine, _generators_at_extremes(engine)[0, 0, 0])
+def refuse_impossible_start(chain: Chain) -> None:
+    refuse_impossible_rates(chain, _generators_at_extremes(chain)[0, 0, 0])
 
 
-def refuse_impossible_rates(engine: "ChainEngine", generator: Tensor) -> None:
+def refuse_impossible_rates(chain: Chain, generator: Tensor) -> None:
     """The dt that the refusal offers also covers the extremes of play."""
-    game, generator = engine.game, generator.detach()
-    if (generator * (1 - engine.x)).min() < -1e-6:
+    game, generator = chain.game, generator.detach()
+    if (generator * (1 - chain.x)).min() < -1e-6:
         raise InputError("A rate is negative. Keep it from that with control_bounds or policy_bounds.")
     exits = _exit_rates(generator)
-    if (rate := exits.max().item()) * engine.dt > 1 + 1e-6:
-        fastest = float(_exit_rates(_generators_at_extremes(engine)).nan_to_num(0, 0, 0).max())
+    if (rate := exits.max().item()) * chain.dt > 1 + 1e-6:
+        fastest = float(_exit_rates(_generators_at_extremes(chain)).nan_to_num(0, 0, 0).max())
         steps = game.T * max(rate, fastest)
         works = game.T / _round_count(steps) if math.isfinite(steps) else 0
         raise InputError(
             f"State '{game.states[int(exits.argmax())]}' is left at rate {rate:.4g}, and rate × dt = "
-            f"{rate * engine.dt:.4g} is above one, so it is no probability. dt = {works:.12g} would work."
+            f"{rate * chain.dt:.4g} is above one, so it is no probability. dt = {works:.12g} would work."
         )
 
 
@@ -40,20 +37,20 @@ def _exit_rates(generators: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _generators_at_extremes(engine: "ChainEngine") -> Tensor:
+def _generators_at_extremes(chain: Chain) -> Tensor:
     """Shaped (play, dates, laws, from, to). The first play is the neutral one, and the first law is p0."""
-    game = engine.game
-    laws = torch.cat([game.p0[None], engine.x[0], torch.full_like(game.p0, 1 / game.state_dim)[None]])
-    shares = laws[None, :, :, None].expand(engine.dates, -1, -1, -1)
+    game = chain.game
+    laws = torch.cat([game.p0[None], chain.x[0], torch.full_like(game.p0, 1 / game.state_dim)[None]])
+    shares = laws[None, :, :, None].expand(chain.dates, -1, -1, -1)
     generators = []
     for control, policy in itertools.product(
-        _extremes(engine.hamiltonian.bounds, game.control_dim, laws),
-        _extremes(engine.policy_bounds, game.policy_dim, laws),
+        _extremes(chain.hamiltonian.bounds, game.control_dim, laws),
+        _extremes(chain.policy_bounds, game.policy_dim, laws),
     ):
         alpha = control.expand(*shares.shape[:-1], -1)
-        mu = engine.population(shares, alpha)
+        mu = chain.population(shares, alpha)
         lam = policy.expand(*shares.shape[:2], 1, -1)
-        generators.append(engine.drift(engine.times[:-1], mu.states, alpha, mu, lam))
+        generators.append(chain.drift(chain.times[:-1], mu.states, alpha, mu, lam))
     return torch.stack(generators)
 
 

@@ -1,0 +1,41 @@
+"""All that `Solution` and the certificate know of how a game was solved."""
+
+from abc import ABC, abstractmethod
+
+from stackelberg_mfg.engine.queries import Queries
+from stackelberg_mfg.engine.score import Curves, Estimate, Score
+from stackelberg_mfg.equations.protocol import Equations
+from stackelberg_mfg.settings import Settings
+
+
+class Answer(ABC):
+    """What `Solver.answer` returns. It measures, and `certify` judges. Further training leaves it alone."""
+
+    game: Equations
+    settings: Settings
+    score: Score
+    # Whether the solver itself knows that it had not settled.
+    cut_short: bool
+    # Whether the principal's choice was sought, with a policy of t alone. Exact optima are of that problem.
+    learned_policy_of_time: bool
+
+    @property
+    @abstractmethod
+    def queries(self) -> Queries:
+        """The policy, the control, the value and the payment, as functions."""
+
+    @abstractmethod
+    def exploitability(self) -> Estimate:
+        """What one agent gains by her best deviation, against a frozen policy, payment and population."""
+
+    @abstractmethod
+    def stationarity(self) -> Estimate | None:
+        """How far the principal's cost keeps falling, as a share of the size of her choice.
+
+        None if she has no choice, NaN if the equilibrium could not be solved, and infinite if her cost has
+        neither slope nor minimum here.
+        """
+
+    @abstractmethod
+    def unregulated_curves(self) -> Curves:
+        """The equilibrium under the game's `unregulated_policy` and no payment. Empty if there is none."""

@@ -1,0 +1,155 @@
+"""Costs, Y, the payment and the residual along given paths, for all dates in one batch."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.equations.hamiltonian import per_agent
+from stackelberg_mfg.equations.payment import binding_shift, is_invertible, money_and_utility
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.paths import Trajectories
+
+
+class PathCosts:
+    """Per-agent totals are shaped (populations, agents), members first and then copies."""
+
+    def __init__(self, paths: Trajectories) -> None:
+        self.paths, self.game, self.dt = paths, paths.diffusion.game, paths.diffusion.dt
+        self.t, self.x, self.lam = paths.diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
+        self.ensemble = paths.ensemble
+        self.mu = self.ensemble.flow(paths.states[:-1], paths.controls)
+        self.running = self._running_cost(paths.controls)
+        self.terminal = per_agent(
+            self.game.terminal_cost(paths.final_state, paths.final, paths.policy[-1]), paths.final_state
+        )
+        self.cost = self.running.sum(0) * self.dt + self.terminal
+
+        # A copy's displacement looks like noise to anyone who sees only her path.
+        observed = (
+            self.ensemble.own_shocks
+            if paths.displacements is None
+            else self.ensemble.own_shocks + paths.displacements
+        )
+        self.z_dw = paths.costates * observed
+        if paths.hedges is not None and self.ensemble.common_shocks is not None:
+            self.z_dw = self.z_dw + paths.hedges * self.ensemble.common_shocks
+        # Y_T − g, without Y₀.
+        self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
+
+        self.shift = paths.strategy.shift
+        self.payment = self.utility = torch.zeros_like(self.cost)
+        if self.game.payment:
+            output = (
+                -(paths.initial_value + self.accrued) if paths.strategy.explicit else self._learned_payment()
+            )
+            if paths.strategy.binds_participation:
+                owed = self.ensemble.mean(self.cost).mean() - self.game.kappa
+                self.shift = binding_shift(
+                    self.game, output, owed, lambda values: self.ensemble.mean(values).mean()
+                )
+            self.payment, self.utility = money_and_utility(self.game, output + self.shift)
+
+    @cached_property
+    def initial_value(self) -> Tensor:
+        return (
+            self.paths.initial_value - self.shift
+            if self.paths.strategy.explicit
+            else self.paths.initial_value
+        )
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """R = Y_T − g + U(ξ)."""
+        return self.initial_value + self.accrued + self.utility
+
+    def values(self) -> Tensor:
+        """Y on every date."""
+        steps = self.z_dw.sum(-1) - self.running * self.dt
+        return torch.cat([self.initial_value[None], steps]).cumsum(0)
+
+    def principal_cost(self) -> Tensor:
+        """J for each population."""
+        paths, game = self.paths, self.game
+        running = game.principal_running_cost(self.t, self.x, paths.controls, self.mu, self.lam)
+        terminal = game.principal_terminal_cost(paths.final_state, paths.final, paths.policy[-1])
+        running = running[..., 0] if running.ndim == self.x.ndim else running
+        # Summed before it is broadcast, as it is often the same for every agent.
+        total = (
+            running.expand(len(self.x), *running.shape[1:])
+            if running.ndim == 3
+            else per_agent(running, self.x)
+        )
+        return self.ensemble.mean(
+            total.sum(0) * self.dt + per_agent(terminal, paths.final_state) + self.payment
+        )
+
+    def hedged_cost(self) -> Tensor:
+        """What each agent really pays, less Σ z·ΔW. That has mean zero for any z, and cancels most noise."""
+        paths = self.paths
+        cost = (
+            self.cost
+            if paths.played is None
+            else self._running_cost(paths.played).sum(0) * self.dt + self.terminal
+        )
+        z_dw = self.z_dw if paths.displacements is None else self.z_dw - paths.costates * paths.displacements
+        return cost - self.utility - z_dw.sum(0).sum(-1) - self.curvature_term()
+
+    def curvature_term(self, whole: bool = False) -> Tensor:
+        """Σ δ·ΓΔW, with Γ the slope of p: what displacements δ add to a copy's cost that z does not hedge.
+
+        It has mean zero, and without it Euler's floor under R would be most of the copies' noise. `whole`
+        adds ½ δ·Γ·δ, so that a finite displacement measures the derivative at none.
+        """
+        paths = self.paths
+        if paths.displacements is None or paths.strategy.explicit:
+            return torch.zeros_like(self.cost)
+        members, centre = self.ensemble.members, self.mu.mean
+        delta, p = paths.displacements[:, :, members:], paths.costates[:, :, :members]
+        slope = self._next_slope(self.x[:, :, :members] - centre, p)
+        step = (
+            self.ensemble.own_shocks[:, :, members:] + delta / 2
+            if whole
+            else self.ensemble.own_shocks[:, :, members:]
+        )
+        term = (delta.mT * (slope @ step.mT)).sum((0, 2))
+        if self.ensemble.common_shocks is not None:
+            # The same for a shock to the whole population, on all of the displacement that no z⁰ hedges.
+            slope = self._next_slope(
+                centre - centre.mean(1, keepdim=True), shards.average(p.mean(2, keepdim=True))
+            )
+            if paths.hedges is None:
+                delta = paths.states[1:, :, members:] - paths.states[1:, :, self.ensemble.originals]
+            term = term + (delta.mT * (slope @ self.ensemble.common_shocks.mT)).sum((0, 2))
+        return torch.nn.functional.pad(term, (members, 0))
+
+    def _next_slope(self, deviation: Tensor, p: Tensor) -> Tensor:
+        """The regression slope of p on a deviation, one date ahead, which is where a step lands."""
+        spread, overlap = (
+            shards.average((deviation.mT @ other).mean(1) / p.shape[2]) for other in (deviation, p)
+        )
+        slope = torch.linalg.solve_ex(
+            spread + torch.diag(1e-4 * self.paths.diffusion.unit**2), overlap
+        ).result.mT
+        return torch.cat([slope[1:], slope[-1:]])[:, None]
+
+    def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
+        """The further lump sum that is worth `shortfall` to the agents on average, and what it costs."""
+        output = self.utility if is_invertible(self.game) else self.payment
+        shift = binding_shift(self.game, output, self.utility.mean() + shortfall, torch.mean)
+        return shift, (money_and_utility(self.game, output + shift)[0] - self.payment).mean()
+
+    def _running_cost(self, controls: Tensor) -> Tensor:
+        return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)
+
+    def _learned_payment(self) -> Tensor:
+        """A function of X_T or, for a network that reads the path, a sum over all dates."""
+        paths = self.paths
+        dates = range(0 if paths.strategy.reads_path else paths.diffusion.dates, paths.diffusion.dates + 1)
+        parts = []
+        for index, date in enumerate(dates):
+            x = paths.state_on_date[date]
+            parts.append(
+                paths.passes["payment"](index, paths.feedback.inputs(x, self.ensemble.population(date, x)))
+            )
+        return torch.stack(parts).sum(0)[..., 0]

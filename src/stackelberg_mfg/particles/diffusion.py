@@ -1,0 +1,70 @@
+"""A diffusion on its time grid: its drift, its initial law and its noise."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.dynamics import Dynamics
+from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.protocol import DiffusionEquations
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.normals import balanced_normals, independent_normals
+from stackelberg_mfg.particles.volatility import Volatility
+
+_GLOBAL_GENERATOR = threading.RLock()
+
+
+class Diffusion(Dynamics):
+    game: DiffusionEquations
+
+    def __init__(self, game: DiffusionEquations, like: Tensor) -> None:
+        super().__init__(game, like)
+        self.volatility = Volatility(game, like)
+        sample = self.start(Size(256), 0)[0]
+        self.origin = sample.mean(0)
+        # The spread that each component would have at T without any drift.
+        self.unit = (sample.var(0) + self.volatility.final_variance).sqrt()
+        self.random_start = bool((sample != sample[0]).any())
+
+    def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        return self.game.drift(t, x, alpha, mu, lam)
+
+    def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
+        generator, m = torch.Generator().manual_seed(seed), self.game.state_dim
+        normals = balanced_normals if balanced else independent_normals
+        own, common = normals((1 + self.dates, size.populations, m, size.agents), generator), None
+        if self.game.rho > 0:
+            paths = normals((1 + self.dates, 1, m, size.populations), generator)[1:].to(self.like)
+            common = self.volatility.common_shocks(paths)
+        initial = shards.own_share(self._initial_states(own[0], seed))
+        steps = shards.own_share(own[1:].mT).mT.to(self.like).contiguous()
+        return Noise(initial, self.volatility.own_shocks(steps), common)
+
+    def start(self, size: Size, seed: int) -> Tensor:
+        """X₀ alone."""
+        shape = (2, size.populations, self.game.state_dim, size.agents)
+        return self._initial_states(balanced_normals(shape, torch.Generator().manual_seed(seed))[0], seed)
+
+    def _initial_states(self, normal: Tensor, seed: int) -> Tensor:
+        # The base class's law uses the normals. One that replaces it may draw from torch's own generator.
+        replaced = sum("initial_state" in vars(owner) for owner in (self.game, *type(self.game).__mro__)) > 1
+        with _global_generator_seeded(seed, self.like) if replaced else nullcontext():
+            x = self.game.initial_state(normal.mT.to(self.like))
+        if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():
+            raise InputError("initial_state must return finite states, shaped like its argument.")
+        return x.to(self.like).mT.contiguous().mT
+
+
+@contextmanager
+def _global_generator_seeded(seed: int, like: Tensor) -> Iterator[None]:
+    """Borrow torch's generator, one thread at a time, and give it back as it was."""
+    gpus = [like.get_device()] if like.is_cuda else []
+    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=gpus):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
+            generator.manual_seed(seed)
+        yield

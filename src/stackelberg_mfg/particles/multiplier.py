@@ -1,0 +1,62 @@
+"""E[ΛR] for a multiplier Λ = Σ ψ·ΔW.
+
+Integration by parts turns it into the derivative of E[R] as the noise is displaced along ψ. Copies of the
+members take that displacement, which has far less variance than the product Λ·R.
+"""
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.engine.rollout import Multiplier
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.costs import PathCosts
+from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.ensemble import Ensemble
+from stackelberg_mfg.particles.euler import Step
+from stackelberg_mfg.particles.extensions import displaced
+from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.rollout import ParticleRollout
+
+# How far copies are displaced in all, as a share of the state's spread: small, yet far above rounding.
+_DISPLACEMENT = 0.01
+
+
+def copy_count(size: Size, m: int) -> int:
+    """Copies add little noise to the gradient, so a large population needs them for only some members."""
+    wanted = max(size.agents // 2, (1024 if m == 1 else 512) // size.populations)
+    return min(size.agents, wanted, max(8192 // size.populations, 64))
+
+
+def rollout_with_multiplier(
+    diffusion: Diffusion, strategy: Strategy, noise: Noise, multiplier: Multiplier
+) -> ParticleRollout:
+    game, response, ranks = diffusion.game, strategy.response, shards.world_size()
+    populations, members, _ = noise.initial.shape
+    copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
+    epsilon = _DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * game.T)
+    psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
+    is_copy = (torch.arange(members + copies) >= members).to(diffusion.like)[:, None]
+
+    def along_psi(step: Step) -> Step:
+        return displaced(step, torch.bmm(psi[step.date], step.features).mT * is_copy)
+
+    costs = PathCosts(Trajectories(Ensemble(diffusion, noise, torch.arange(copies)), strategy, along_psi))
+    residual = costs.accrued + costs.utility + costs.curvature_term(whole=True)
+    rollout = ParticleRollout(costs)
+    change = (residual[:, members:] - residual[:, :copies]).mean()
+    # Σ z·ΔW has mean zero whatever z is, so its gradient in z's weights is pure noise: take it out.
+    unhedged = response.in_time(response.weight - multiplier.hedged_with)
+    change = shards.average(change - (unhedged * _martingale_gradient(costs.paths)).sum())
+    rollout.multiplier_term = change / (epsilon * game.T)
+    return rollout
+
+
+@torch.no_grad()
+def _martingale_gradient(paths: Trajectories) -> Tensor:
+    """The gradient, in z's last layer, of the copies' mean Σ z·ΔW less that of their originals."""
+    shocks, members, copies = paths.ensemble.own_shocks, paths.ensemble.members, paths.ensemble.copies
+    signed = torch.cat([-shocks[:, :, :copies], 0 * shocks[:, :, copies:members], shocks[:, :, members:]], 2)
+    products = [torch.bmm(*pair) for pair in zip(paths.passes["response"].features, signed, strict=True)]
+    return torch.stack(products).mean(1) / copies

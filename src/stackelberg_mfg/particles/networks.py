@@ -1,0 +1,97 @@
+"""Which networks a diffusion's strategy needs, what each reads, and how each varies in time."""
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.architecture import Architecture, neutral_policy
+from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.networks import time_basis
+from stackelberg_mfg.networks.encoders import DeepEncoder, Encoder, FixedEncoder
+from stackelberg_mfg.networks.network import Network
+from stackelberg_mfg.particles.diffusion import Diffusion
+
+
+class NetworkBuilder:
+    """Random weights depend on the seed, and on the order in which the networks are built."""
+
+    def __init__(self, diffusion: Diffusion, architecture: Architecture, seed: int) -> None:
+        self.diffusion, self.game, self.dates = diffusion, diffusion.game, diffusion.dates
+        self.architecture, self.generator = architecture, torch.Generator().manual_seed(seed)
+        self.common_noise, self.recurrent = self.game.rho > 0, architecture.network == "lstm"
+
+    def strategy(self, explicit: bool, rule: Rule | None, terminal_policy: bool) -> Strategy:
+        game = self.game
+        policy = None if rule is not None or game.policy_dim == 0 else self.policy(terminal_policy)
+        payment = self.payment() if game.payment and not explicit else None
+        # With a curved utility the best incentive depends on what has been promised so far.
+        reads_value = explicit and game.defines("utility")
+        learns_initial_value = not explicit or (reads_value and self.diffusion.random_start)
+        hedged = self.common_noise and (reads_value or self.architecture.depth is not None)
+        return Strategy(
+            self.response(reads_value),
+            policy=policy,
+            rule=rule,
+            initial_value=self.initial_value() if learns_initial_value else None,
+            payment=payment,
+            hedge=self.response(reads_value) if hedged else None,
+            policy_reads=self.architecture.policy_reads,
+            explicit=explicit,
+            reads_path=self.recurrent,
+            reads_population=self.common_noise,
+            reads_value=reads_value,
+        ).to(self.diffusion.like)
+
+    def policy(self, terminal_policy: bool) -> Network:
+        reads, encoder = self.architecture.policy_reads.split("_"), None
+        if reads != ["t"] or self.architecture.depth is not None:
+            encoder = self._encoder(self.dates + 1, "x" in reads, "mu" in reads)
+        return neutral_policy(self.diffusion, self._basis(self.architecture.knots), terminal_policy, encoder)
+
+    def response(self, reads_value: bool, outputs: int | None = None) -> Network:
+        encoder = self._encoder(self.dates, True, self.common_noise, reads_value, self.recurrent)
+        return Network(self._basis(self.architecture.knots), outputs or self.game.state_dim, encoder)
+
+    def initial_value(self) -> Network:
+        return Network(time_basis.constant(1), 1, self._encoder(1, True, False))
+
+    def payment(self) -> Network:
+        basis = time_basis.constant(1)
+        if self.recurrent:
+            basis = time_basis.with_own_end(self._basis(max(self.architecture.knots // 2, 4)) / self.dates)
+        encoder = self._encoder(len(basis), True, self.common_noise, recurrent=self.recurrent, squares=True)
+        return Network(basis, 1, encoder)
+
+    def _basis(self, knots: int) -> Tensor:
+        if self.architecture.network == "per_step":
+            return time_basis.per_step(self.dates)
+        if self.architecture.depth is None:
+            return time_basis.splines(self.dates, knots)
+        return time_basis.constant(self.dates)
+
+    def _encoder(
+        self,
+        dates: int,
+        state: bool,
+        population: bool,
+        value: bool = False,
+        recurrent: bool = False,
+        squares: bool = False,
+    ) -> Encoder:
+        diffusion, width, depth = self.diffusion, self.architecture.width, self.architecture.depth
+        origin, unit = [diffusion.origin[: None if state else 0]], [diffusion.unit[: None if state else 0]]
+        if population:
+            x = diffusion.start(Size(64), 0)
+            here, moved = (self.game.statistics(Population(y))[0, 0] for y in (x, x + diffusion.unit))
+            origin.append(here)
+            unit.append((moved - here).abs().maximum(diffusion.unit.min() / 10))
+        if value:
+            origin.append(diffusion.like.new_zeros(1))
+            unit.append(diffusion.like.new_ones(1))
+        if depth is None:
+            return FixedEncoder(
+                torch.cat(unit).cpu(), width, dates, self.generator, recurrent, squares, bounded=value
+            )
+        per_step = self.architecture.network == "per_step"
+        return DeepEncoder(torch.cat(origin).cpu(), width, depth, dates, self.generator, per_step, recurrent)

@@ -1,0 +1,41 @@
+"""Trial arguments for a diffusion's equations: particles near the initial law."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.probe import Probe
+from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.particles.diffusion import Diffusion
+
+
+class ParticleProbe(Probe):
+    dynamics: Diffusion
+    some_agents = slice(1, 4)
+    needs_curvature = True
+
+    @staticmethod
+    def _states_and_law(
+        dynamics: Diffusion, normal: Callable[..., Tensor], agents: int, seed: int
+    ) -> tuple[Tensor, Tensor]:
+        scatter = normal(agents, dynamics.game.state_dim)
+        x = dynamics.start(Size(agents, scatter.shape[1]), seed) + scatter * dynamics.unit / 20
+        return x, x
+
+    def population(self, controls: bool = True) -> Population:
+        theirs, volatility = self.their_controls if controls else None, self.dynamics.volatility
+        return Population(self.law, theirs, last_step=lambda: (self.law, volatility.own_step))
+
+    def with_states_moved(self, s: Tensor) -> Self:
+        return replace(self, x=self.x + self._offset(s))
+
+    def with_law_moved(self, s: Tensor) -> Self:
+        return replace(self, law=self.law + self._offset(s))
+
+    def _offset(self, s: Tensor) -> Tensor:
+        unit = self.dynamics.unit
+        return (4 * s + 26 * s**3) * unit * torch.linspace(1, 0.5, len(unit), dtype=s.dtype).to(s)

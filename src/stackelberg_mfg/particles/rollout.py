@@ -1,0 +1,86 @@
+"""What solvers read of a simulation of particles. Copies are left out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.rollout import Penalty, Rollout
+from stackelberg_mfg.engine.score import Array
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.calibration import fit_initial_value
+from stackelberg_mfg.particles.costs import PathCosts
+
+
+class ParticleRollout(Rollout):
+    def __init__(self, costs: PathCosts) -> None:
+        self.costs, self.paths, self.ensemble = costs, costs.paths, costs.ensemble
+        self.states, self.controls, self.policy = (
+            path[:, :, : self.ensemble.members]
+            for path in (self.paths.states, self.paths.controls, self.paths.policy)
+        )
+        self.principal_cost = costs.principal_cost()
+        self.agent_cost = self.ensemble.mean(costs.cost - costs.utility)
+        self.multiplier_term, self.shift = self.states.new_zeros(()), costs.shift
+
+    def penalty(self, function: Penalty | None = None) -> Tensor:
+        return self.ensemble.mean((function or torch.square)(self.costs.residual)).mean()
+
+    def control_benefit(self) -> Tensor:
+        costs, paths = self.costs, self.paths
+        arguments = costs.t, costs.x, paths.controls, paths.costates, costs.mu, costs.lam
+        return self.ensemble.mean(paths.diffusion.hamiltonian.benefit(*arguments).sum(0)).mean() * costs.dt
+
+    def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
+        policy, state, control = (p.double().mean((1, 2)) for p in (self.policy, self.states, self.controls))
+        return policy, state, control
+
+    def mean_value(self) -> Tensor:
+        return self.ensemble.mean(self.costs.values()).mean(1)
+
+    @torch.no_grad()
+    def gram(self, name: str) -> Tensor:
+        network, members = getattr(self.paths.strategy, name), self.ensemble.members
+        if name not in self.paths.passes:
+            return network.gram(self.states.new_ones(len(network.basis), 1, 1))
+        forward = self.paths.passes[name]
+        if name != "payment":
+            # The agents' equations are sums over the members who have copies, so their Gram matrix is too.
+            agents = (self.ensemble.copies or members) if name == "response" else members
+            return network.gram(shards.average(forward.moments(agents)))
+        # A payment sums over dates, and its constant is the lump sum: so this is the form of its variance.
+        features = torch.tensordot(network.basis.T, torch.stack(forward.features)[..., :members], 1)
+        features = features.transpose(1, 2).flatten(2).flatten(0, 1).double()
+        features = features - shards.average(features.mean(1, keepdim=True))
+        return shards.average(features @ features.T / features.shape[1])[None]
+
+    def output_size(self, name: str) -> float:
+        if name == "payment":
+            return float(self.costs.payment.std())
+        return float(self.paths.costates.square().mean((0, 1, 2)).sum().sqrt())
+
+    def payment_change(self, by_gram: float, by_incentive: float) -> float:
+        """Many payments give the same incentives at the same cost, so a payment has moved as far as z has."""
+        return by_incentive
+
+    def top_up(self, shortfall: Tensor) -> Tensor:
+        costs, mean = self.costs, shortfall.mean()
+        if not costs.game.payment or not costs.game.defines("utility"):
+            return shortfall
+        # Linear in each population's shortfall, at the price of utility on this sample.
+        nudge = 1e-2 * costs.utility.std() + 1e-3
+        price = (costs.top_up(mean + nudge)[1] - costs.top_up(mean - nudge)[1]) / (2 * nudge)
+        return costs.top_up(mean)[1] + price * (shortfall - mean)
+
+    def payment_sample(self) -> tuple[Array, Array] | None:
+        if not self.costs.game.payment:
+            return None
+        pair = self.states[-1, ..., 0], self.costs.payment
+        final, payment = (values.flatten()[:2048].double().cpu().numpy() for values in pair)
+        return final, payment
+
+    def standardise(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
+        return self.paths.standardise(beyond=beyond, pin=pin)
+
+    def fit_initial_value(self) -> None:
+        fit_initial_value(self.costs)
