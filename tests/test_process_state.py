@@ -49,6 +49,18 @@ def test_nothing_global_changes_during_or_after_a_solve(monkeypatch):
     assert warnings.filters == filters
 
 
+def test_threads_get_the_answers_that_they_get_alone():
+    def cost(seed):
+        solution = smfg.solve(EmissionsTax(dt=0.5), seed=seed, precision=(32, 64)[seed % 2], **TINY)
+        return solution.principal_cost, solution.certificate
+
+    alone = [cost(seed) for seed in range(4)]
+    before, filters = process_state(), list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(cost, range(4))) == alone
+    assert (process_state(), warnings.filters) == (before, filters)
+
+
 def test_lightning_is_quiet_only_in_the_solving_thread(caplog):
     log = logging.getLogger("pytorch_lightning.utilities.rank_zero")
     log.addHandler(caplog.handler)

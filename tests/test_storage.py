@@ -1,6 +1,6 @@
 """Stored runs: old ones still load, and a stranger's or a damaged one is refused safely.
 
-After a change of format, store a new fixture with: make fixture
+tests/data/stored_run is in format 1, and stays so.
 """
 
 import json
@@ -83,7 +83,9 @@ def test_a_flipped_bit_in_the_weights_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "is in format 2"),
+        ({"format_version": 3}, "is in format 3"),
+        ({"format_version": 2}, "damaged"),
+        ({"solver_state": {}}, "damaged"),
         ({"format_version": None}, "not written by"),
         ({"target": 1}, "damaged"),
     ],
@@ -113,7 +115,7 @@ def test_a_policy_that_is_code_is_not_saved(tmp_path):
 def test_json_is_standard(tmp_path):
     write_json(tmp_path / "a.json", {"cost": float("nan"), "curve": np.array([1.0, np.inf])})
     assert json.loads((tmp_path / "a.json").read_text()) == {
-        "format_version": 1,
+        "format_version": 2,
         "cost": None,
         "curve": [1, None],
     }

@@ -50,7 +50,10 @@ def start_or_resume(
             f"{folder / CHECKPOINT} does not belong to the job beside it: the parameters or the settings "
             "have changed since. Move the checkpoint away to train from the first step."
         )
-    return _continued(game, replace(checkpoint, requested=requested), _device(requested), training=True)
+    # The checkpoint's own settings name the solver and the sizes, whatever would be chosen today.
+    training = not checkpoint.result.get("finished")
+    device = _device(requested) if training else "cpu"
+    return _continued(game, replace(checkpoint, requested=requested), device, training)
 
 
 def load(folder: Path, game: Any, trust: bool) -> BaseGame:
@@ -125,11 +128,11 @@ def _continued(game: BaseGame, checkpoint: Checkpoint, device: str, training: bo
             "answer the old ones. Undo the edit, or solve the new game in another folder."
         )
     settings = replace(checkpoint.settings, accelerator=device)
-    prepared = with_solver(game, settings, checkpoint.rule)
+    prepared = with_solver(game, settings, checkpoint.rule, check_machine=training)
     prepared._requested = checkpoint.requested
     try:
-        prepared.solver.load_state_dict(checkpoint.solver_state)
-    except (KeyError, RuntimeError, TypeError) as error:
+        prepared.solver.restore(checkpoint.result, checkpoint.scratch)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"The checkpoint does not fit this game: {error}") from error
     if stored and (edited := edited_code(stored, prepared)):
         review_of(prepared).notices.append(

@@ -14,12 +14,11 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg import restoring
-from stackelberg_mfg.answer import Answer
-from stackelberg_mfg.certificate.verdict import Certificate
-from stackelberg_mfg.engine.queries import Array, Paths, to_array
-from stackelberg_mfg.engine.score import Curves
+from stackelberg_mfg.certificate.verdict import Certificate, certify
+from stackelberg_mfg.engine.queries import Paths, to_array
+from stackelberg_mfg.engine.score import Array, Curves
 from stackelberg_mfg.errors import DivergenceError, InputError
-from stackelberg_mfg.exact.comparisons import errors_against
+from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices, unread_inputs
 from stackelberg_mfg.numerics.allocator import reusing_memory
@@ -45,11 +44,11 @@ class Solution:
         self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
         self._unread, self._notices = unread_inputs(prepared), input_notices(prepared)
         with reusing_memory(), own_torch_modes():
-            self._answer = Answer(prepared)
+            self._answer = solver.answer()
         self._score = self._answer.score
         # Bounds or equations that are set on a built-in game make it another game.
         replaced = any(hasattr(type(prepared), name) for name in prepared.own_members())
-        self._exact = None if replaced else self._answer.exact
+        self._exact = None if replaced else exact_optimum(prepared, self._answer)
         if not math.isfinite(self._score.principal_cost.value + self._score.terminal_residual):
             raise DivergenceError(
                 f"After step {solver.step}, the costs are not finite on fresh noise. Some agents reach "
@@ -81,7 +80,7 @@ class Solution:
     @cached_property
     def certificate(self) -> Certificate:
         with reusing_memory(), own_torch_modes():
-            return self._answer.certify()
+            return certify(self._answer)
 
     @property
     def notices(self) -> list[str]:
@@ -186,5 +185,5 @@ class Solution:
     def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
         times = np.asarray(t, dtype=float)
         rows = to_array(torch.stack([query(self._answer.queries.date(time)) for time in times.ravel()]))
-        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= self._answer.state_axes)
+        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= self._answer.queries.state_axes)
         return rows.reshape(times.shape + rows.shape[2 if one_state else 1 :])

@@ -101,6 +101,7 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for name in names:
             logging.getLogger(name).removeFilter(ours)
-        for listed in (filters, warnings.filters):
+        present: Any = warnings.filters
+        for listed in (filters, present):
             with suppress(ValueError):
                 listed.remove(entry)

@@ -22,7 +22,7 @@ def check_game(game: "BaseGame", optimising: bool) -> Findings:
         probe = shapes.check_shapes(game)
         choices.check_minimiser(probe)
         choices.check_utility(game)
-        choices.check_rates(game.engine())
+        game.engine().check_dynamics()
         findings = Findings(choices.controls_are_coupled(probe), choices.terminal_costs_read_policy(probe))
     gradients.check_gradients(game.engine(), optimising)
     return findings

@@ -16,6 +16,7 @@ from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.finite_game import FiniteGame
 from stackelberg_mfg.models.parameters import STRUCTURE
+from stackelberg_mfg.particles.diffusion import _global_generator_seeded
 
 _RUNNING, _TERMINAL = ("t", "x", "alpha", "mu", "lam"), ("x", "mu", "lam")
 _ARGUMENTS = {
@@ -65,7 +66,7 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
         if name not in _DERIVED:
             values[name] = results
     for name in (*sorted(STRUCTURE), *_COEFFICIENTS):
-        if hasattr(type(game), name) and name not in game._defaults:
+        if hasattr(type(game), name) and name not in game._class_values:
             # The dimensions take only the lengths of the parameters that they read.
             values[name] = _plain(getattr(game if name.endswith("_dim") else twins[0], name))
     return values, read
@@ -132,7 +133,7 @@ def _inputs(game: Any, scale: float) -> dict[str, Any]:
     }
 
 
-def _evaluate(game: BaseGame, name: str, inputs: dict[str, Any]) -> Any:
+def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
     """None where the equation fails, as it may far from any state that agents reach, or is random."""
 
     def call() -> Any:
@@ -144,23 +145,21 @@ def _evaluate(game: BaseGame, name: str, inputs: dict[str, Any]) -> Any:
             return _mix(one) if one.equal(other) else None
         result, x = call(), inputs["x"]
         if name == "rates":
-            return {repr(jump): _per_agent(rate, x) for jump, rate in result.items()}
+            jumps = sorted(result)
+            rates = [_per_agent(result[jump], x)[:, game.states.index(jump[0])] for jump in jumps]
+            return {"jumps": [list(jump) for jump in jumps], "rates": torch.stack(rates)}
         return result if name.endswith("utility") else _per_agent(result, x)
     return None
 
 
 def _seeded(call: Callable[[], Tensor], seed: int) -> Tensor:
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with _global_generator_seeded(seed, torch.empty(0)):
         return call()
 
 
 def _per_agent(result: Any, x: Tensor) -> Tensor:
-    """One number an agent, and for at most `_AGENTS` of each date, taken in turn."""
     result = torch.as_tensor(result, dtype=x.dtype)
-    result = (_mix(result) if result.ndim == x.ndim else result).expand(x.shape[:-1])[:, 0]
-    chosen = torch.arange(_DATES * _AGENTS).view(_DATES, _AGENTS) % x.shape[-2]
-    return result.gather(1, chosen)
+    return (_mix(result) if result.ndim == x.ndim else result).expand(x.shape[:-1])[:, 0].clone()
 
 
 def _mix(components: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ def _outdated(game: BaseGame) -> list[str]:
     """Assignments that came too late to do all that they seem to."""
     name, values, notices = type(game).__name__, game.parameter_values(), []
     for key, now in declared_parameters(type(game), LightningModule).items():
-        before = game._defaults.get(key)
+        before = game._class_values.get(key)
         if before is not None and values[key] == before != plain_value(key, now, now):
             notices.append(
                 f"{name}.{key} was changed on the class after this game was made, so the game keeps "
@@ -103,7 +103,7 @@ def _hint(game: BaseGame, key: str) -> str:
     if key in _MISSING_FEATURES:
         return f" {_MISSING_FEATURES[key]}"
     base = base_class(game)
-    known = {*game._defaults, *STRUCTURE, *vars(base), *vars(BaseGame)} - {key}
+    known = {*game._class_values, *STRUCTURE, *vars(base), *vars(BaseGame)} - {key}
     meant = get_close_matches(key, sorted(other for other in known if other[0] != "_"), n=1, cutoff=0.8)
     return f" Did you mean `{meant[0]}`?" if meant and not hasattr(base, key) else ""
 

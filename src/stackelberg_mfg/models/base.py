@@ -91,14 +91,14 @@ class BaseGame(Trainable):
         """Whether the game replaces one of the optional equations."""
         return method in vars(self) or getattr(type(self), method) is not getattr(BaseGame, method)
 
-    def check_parameters(self) -> None:
+    def _require_valid_parameters(self) -> None:
         self.require_single("T", "dt", "kappa")
         self.require_positive("T", "dt")
         steps = self.T / self.dt
         whole = np.isfinite(steps) and abs(steps - round(steps)) <= 1e-9 * steps
         self.require("dt", whole, f"must divide T = {self.T:g} into a whole number of steps")
         self._validate_dynamics()
-        super().check_parameters()
+        super()._require_valid_parameters()
 
     def own_members(self) -> dict[str, Any]:
         return {name: value for name, value in super().own_members().items() if name not in _ATTACHED}
@@ -119,7 +119,7 @@ class BaseGame(Trainable):
         twin = copy.deepcopy(self, {id(part): None for part in left_out if part is not None})
         twin._modules.pop("solver", None)
         twin._forget_cached()
-        twin.check_parameters()
+        twin._require_valid_parameters()
         return twin
 
     def _validate_dynamics(self) -> None:

@@ -20,8 +20,8 @@ class _Constructed(ABCMeta):
     def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
         given = _snapshot((arguments, keywords))
         game = super().__call__(*arguments, **keywords)
-        game.check_parameters()
-        game._arguments, game._constructed_with = given, game.parameter_values()
+        game._require_valid_parameters()
+        game._constructor_arguments, game._constructed_with = given, game.parameter_values()
         return game
 
 
@@ -29,11 +29,11 @@ class Parameterised(LightningModule, metaclass=_Constructed):
     """A parameter given as a number stays one. One given as a list becomes a tensor on the game's device."""
 
     # The class's values when the game was made, the present ones, and those that `validate` last passed.
-    _defaults: dict[str, Any]
+    _class_values: dict[str, Any]
     _values: dict[str, Any]
     _validated: dict[str, Any] | None
     # What the constructor was called with, and the values that it left.
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _constructor_arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _constructed_with: dict[str, Any]
     # The attributes that are not the user's.
     _inherited: frozenset[str]
@@ -47,10 +47,10 @@ class Parameterised(LightningModule, metaclass=_Constructed):
         declared = declared_parameters(cls, LightningModule)
         defaults = {name: _default(name, value) for name, value in declared.items()}
         vars(game).update(
-            _defaults=defaults,
+            _class_values=defaults,
             _values=dict(defaults),
             _validated=None,
-            _arguments=((), {}),
+            _constructor_arguments=((), {}),
             _constructed_with={},
             _like=torch.empty(0),
         )
@@ -62,16 +62,16 @@ class Parameterised(LightningModule, metaclass=_Constructed):
 
     def __init__(self, **parameters: Any) -> None:
         for name, value in parameters.items():
-            if name not in self._defaults:
-                raise unknown_name(f"parameter of {type(self).__name__}", name, self._defaults)
+            if name not in self._class_values:
+                raise unknown_name(f"parameter of {type(self).__name__}", name, self._class_values)
             setattr(self, name, value)
-        self.check_parameters()
+        self._require_valid_parameters()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in vars(self).get("_defaults", ()):
+        if name not in vars(self).get("_class_values", ()):
             super().__setattr__(name, value)
         elif not (isinstance(value, Tensor) and value is vars(self).get(name)):
-            value = self._values[name] = plain_value(name, value, self._defaults[name])
+            value = self._values[name] = plain_value(name, value, self._class_values[name])
             vars(self)[name] = self._like.new_tensor(value) if isinstance(value, list) else value
 
     def parameter_values(self) -> dict[str, Any]:
@@ -82,7 +82,7 @@ class Parameterised(LightningModule, metaclass=_Constructed):
             if isinstance(given, list):
                 values[name] = copy.deepcopy(with_edits(name, given, placed))
             else:
-                values[name] = plain_value(name, placed, self._defaults[name])
+                values[name] = plain_value(name, placed, self._class_values[name])
         return values
 
     def own_members(self) -> dict[str, Any]:
@@ -96,7 +96,7 @@ class Parameterised(LightningModule, metaclass=_Constructed):
             and not name.startswith("_hparams")
         }
 
-    def check_parameters(self) -> None:
+    def _require_valid_parameters(self) -> None:
         """Refuse the parameters as they now stand. Several may have to change together, so not before."""
         if self.parameter_values() != self._validated:
             self._validated = None

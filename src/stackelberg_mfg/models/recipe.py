@@ -34,14 +34,14 @@ def build_game(game_class: type[BaseGame], parameters: Mapping[str, Any]) -> Bas
     taken = {name: value for name, value in parameters.items() if takes_all or name in signature}
     game = _construct(game_class, (), taken)
     for name, value in parameters.items():
-        if name not in taken and value != game._defaults.get(name):
+        if name not in taken and value != game._class_values.get(name):
             _require_parameter(game_class, name)
             setattr(game, name, value)
     return game
 
 
 def recipe_of(game: BaseGame) -> dict[str, Any]:
-    arguments, keywords = game._arguments
+    arguments, keywords = game._constructor_arguments
     return {
         "arguments": [_pack(value) for value in arguments],
         "keywords": {name: _pack(value) for name, value in keywords.items()},

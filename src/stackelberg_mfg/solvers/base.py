@@ -4,7 +4,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.solvers import format_1
 
 _HISTORY = ("step", "loss", "principal_cost", "terminal_residual", "penalty", "multiplier_term", "nu")
 
@@ -31,14 +32,33 @@ class Problem:
     terminal_policy: bool
 
 
+class Outcome(NamedTuple):
+    """What a solver knows of its own answer."""
+
+    finished: bool
+    # Whether it had not reached its answer.
+    cut_short: bool = False
+    # The error that training leaves in the principal's cost through the agents, where that is known.
+    cost_stderr: float = 0.0
+
+
 class Solver(nn.Module, ABC):
-    """A step is `loss`, Lightning's backward pass, and `update`. `state_dict` is all that resuming needs."""
+    """A step is `loss`, Lightning's backward pass, and `update`.
+
+    What it saves has two parts. The answer is a stable format: `weights`, the history and the `Outcome`. The
+    scratch lets training continue bit for bit, and a solver must be able to go on without it.
+    """
+
+    # Raise it when the scratch changes its meaning. That of any other version is dropped.
+    scratch_version = 1
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         self.engine, self.settings, self.rule = problem.engine, problem.settings, problem.rule
         self.history: list[dict[str, float]] = []
         self.train_seconds = 0.0
+        # Stands in for dropped scratch, until the next step.
+        self._stored_outcome: Outcome | None = None
 
     @abstractmethod
     def loss(self) -> Tensor:
@@ -62,33 +82,84 @@ class Solver(nn.Module, ABC):
 
     @property
     def finished(self) -> bool:
-        return self.step >= (self.settings.steps or 0)
+        return (self._stored_outcome or self.outcome()).finished
 
     @property
     def cut_short(self) -> bool:
-        """Whether the solver itself knows that it had not reached its answer."""
-        return False
+        return (self._stored_outcome or self.outcome()).cut_short
 
     @property
     def cost_stderr(self) -> float:
-        """The error that training leaves in the principal's cost through the agents, where that is known."""
-        return 0.0
+        return (self._stored_outcome or self.outcome()).cost_stderr
+
+    def outcome(self) -> Outcome:
+        return Outcome(finished=self.step >= (self.settings.steps or 0))
 
     def record(self, **figures: float) -> None:
         """Add this step's row to the history. A column that is left out is zero."""
         self.history.append(dict.fromkeys(_HISTORY, 0.0) | figures | {"step": self.step})
+        self._stored_outcome = None
 
     def optimizer(self) -> torch.optim.Optimizer:
         return _Optimizer(self)
 
+    # What a solver saves: tensors and plain values only.
+
+    def weights(self) -> dict[str, Any]:
+        """All that `answer` is made from. By default, every parameter and buffer."""
+        return {name: value for name, value in self.state_dict().items() if name != "_extra_state"}
+
+    def load_weights(self, weights: dict[str, Any]) -> None:
+        self.load_state_dict(self.state_dict() | {name: weights[name] for name in self.weights()})
+
+    def scratch(self) -> dict[str, Any]:
+        return {}
+
+    def load_scratch(self, scratch: dict[str, Any]) -> bool:
+        """False, with nothing changed, if it does not fit."""
+        return True
+
+    def start_from_answer(self) -> None:
+        """Make a new solver go on from loaded weights and history, without scratch."""
+
+    def save(self) -> tuple[dict[str, Any], dict[str, Any] | None]:
+        """The answer and the scratch."""
+        saved = self.get_extra_state()
+        return saved["progress"] | {"weights": self.weights()}, saved["scratch"]
+
+    def restore(self, answer: dict[str, Any], scratch: dict[str, Any] | None) -> None:
+        """Bring a new solver to the state that `save` gave."""
+        self.load_weights(answer["weights"])
+        self.set_extra_state({"progress": answer, "scratch": scratch})
+
+    def load_state_dict(self, state: Any, *options: Any, **keywords: Any) -> Any:  # type: ignore[override]
+        if "saved" in state:
+            return self.restore(*state["saved"])
+        return super().load_state_dict(state, *options, **keywords)
+
     def get_extra_state(self) -> dict[str, Any]:
-        rows = [[row[key] for key in _HISTORY] for row in self.history]
-        return {"history": torch.tensor(rows, dtype=torch.float64), "train_seconds": self.train_seconds}
+        """With this, `state_dict` is whole, as a Trainer's own checkpoints need."""
+        history = {
+            name: torch.tensor([row[name] for row in self.history], dtype=torch.float64) for name in _HISTORY
+        }
+        outcome = Outcome(self.finished, self.cut_short, self.cost_stderr)
+        return {
+            "progress": {"history": history, "train_seconds": self.train_seconds, **outcome._asdict()},
+            "scratch": None if self._stored_outcome else {"version": self.scratch_version, **self.scratch()},
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        rows = state["history"].tolist()
-        self.history = [dict(zip(_HISTORY, [int(row[0]), *row[1:]], strict=True)) for row in rows]
-        self.train_seconds = state["train_seconds"]
+        if "progress" in state:
+            progress, scratch = state["progress"], state["scratch"]
+        else:
+            progress, scratch = format_1.migrate_progress(state, self.settings.steps)
+        self.history, self._stored_outcome, self.train_seconds = [], None, progress["train_seconds"]
+        columns = {name: column.tolist() for name, column in progress["history"].items()}
+        for row in zip(*columns.values(), strict=True):
+            self.record(**dict(zip(columns, row, strict=True)))
+        if not (scratch and scratch["version"] == self.scratch_version and self.load_scratch(scratch)):
+            self._stored_outcome = Outcome(*(progress[name] for name in Outcome._fields))
+            self.start_from_answer()
 
 
 class _Optimizer(torch.optim.Optimizer):

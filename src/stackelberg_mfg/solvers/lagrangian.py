@@ -20,7 +20,7 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.search import NoWayBack, Search
 from stackelberg_mfg.solvers import state
-from stackelberg_mfg.solvers.base import Problem
+from stackelberg_mfg.solvers.base import Outcome, Problem
 from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
 
@@ -43,17 +43,13 @@ class LagrangianSolver(StrategySolver):
     def strategy(self) -> Strategy:  # type: ignore[override]
         return self.lagrangian.strategy
 
-    @property
-    def finished(self) -> bool:
-        return self.refinement.finished
-
-    @property
-    def cut_short(self) -> bool:
-        return self.refinement.rounds == 0 or self.refinement.search.gave_up
-
-    @property
-    def cost_stderr(self) -> float:
-        return math.hypot(self.refinement.correction.cost_stderr, self.refinement.cost_shift)
+    def outcome(self) -> Outcome:
+        refinement = self.refinement
+        return Outcome(
+            finished=refinement.finished,
+            cut_short=refinement.rounds == 0 or refinement.search.gave_up,
+            cost_stderr=math.hypot(refinement.correction.cost_stderr, refinement.cost_shift),
+        )
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
         rollout = self.lagrangian(self.engine(), self._noise())
@@ -94,9 +90,23 @@ class LagrangianSolver(StrategySolver):
         strategy.binds_participation = False
         return strategy.requires_grad_(False)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"refinement": state.to_plain(self.refinement)}
+    def scratch(self) -> dict[str, Any]:
+        return {"lagrangian": self._own_tensors(), "refinement": state.to_plain(self.refinement)}
 
-    def set_extra_state(self, saved: dict[str, Any]) -> None:
-        super().set_extra_state(saved)
-        state.restore(self.refinement, saved["refinement"])
+    def load_scratch(self, scratch: dict[str, Any]) -> bool:
+        same_tensors = scratch["lagrangian"].keys() == self._own_tensors().keys()
+        if not (same_tensors and state.fits(self.refinement, scratch["refinement"])):
+            return False
+        self.lagrangian.load_state_dict(scratch["lagrangian"], strict=False)
+        state.restore(self.refinement, scratch["refinement"])
+        return True
+
+    def start_from_answer(self) -> None:
+        # The steps taken count against the budget, and number the fresh samples.
+        self.refinement.step = self.step
+        self.lagrangian.hedged_with.copy_(self.strategy.response.weight.detach())
+
+    def _own_tensors(self) -> dict[str, Tensor]:
+        """The multiplier, and whatever else the Lagrangian adds to the strategy."""
+        tensors = self.lagrangian.state_dict()
+        return {name: tensor for name, tensor in tensors.items() if not name.startswith("strategy.")}

@@ -54,9 +54,9 @@ class PenaltySolver(StrategySolver):
     def final_strategy(self, size: Size) -> Strategy:
         return copy.deepcopy(self.strategy).requires_grad_(False)
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"adam": copy.deepcopy(self.adam.state_dict())}
+    def scratch(self) -> dict[str, Any]:
+        return {"adam": copy.deepcopy(self.adam.state_dict())}
 
-    def set_extra_state(self, saved: dict[str, Any]) -> None:
-        super().set_extra_state(saved)
-        self.adam.load_state_dict(copy.deepcopy(saved["adam"]))
+    def load_scratch(self, scratch: dict[str, Any]) -> bool:
+        self.adam.load_state_dict(copy.deepcopy(scratch["adam"]))
+        return True

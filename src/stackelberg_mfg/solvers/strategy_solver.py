@@ -1,6 +1,7 @@
 """What the solvers that train a `Strategy` on an engine's rollouts share."""
 
 from abc import abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +47,12 @@ class StrategySolver(Solver):
         # Scores are of the mean field game, so they do not use the N that was trained with.
         size = engine.sizing().default_size(Settings(solver="lagrangian"))
         return StrategyAnswer(engine, self.final_strategy(size), size, self.settings, self.cut_short)
+
+    def weights(self) -> dict[str, Any]:
+        return dict(self.strategy.state_dict())
+
+    def load_weights(self, weights: dict[str, Any]) -> None:
+        self.strategy.load_state_dict(weights)
 
     @abstractmethod
     def final_strategy(self, size: Size) -> Strategy:

@@ -1,4 +1,7 @@
-"""last.ckpt: everything needed to reload or continue a run, as tensors and primitives only."""
+"""last.ckpt: everything needed to reload or continue a run, as tensors and primitives only.
+
+The answer is a stable format. The solver's scratch is not: a release that cannot use it goes on without.
+"""
 
 import io
 import pickle
@@ -9,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.solvers import format_1
 from stackelberg_mfg.storage.files import FORMAT_VERSION, checked_format, write_bytes
 from stackelberg_mfg.storage.targets import target_of
 
@@ -16,6 +20,11 @@ if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
 
 CHECKPOINT = "last.ckpt"
+_KINDS: dict[str, Any] = {
+    "target": str,
+    **dict.fromkeys(("parameters", "settings", "result"), dict),
+    **dict.fromkeys(("recipe", "fingerprint", "requested", "scratch"), dict | None),
+}
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,15 @@ class Checkpoint:
     settings: Settings
     requested: Settings | None
     rule: Any
-    solver_state: dict[str, Any]
+    # These two are the solver's own business.
+    result: dict[str, Any]
+    scratch: dict[str, Any] | None
+
+    @property
+    def solver_state(self) -> dict[str, Any]:
+        """For callers of `Solver.load_state_dict`."""
+        history = {"history": self.result["history"]["step"]}
+        return {"saved": (self.result, self.scratch), "_extra_state": history}
 
     def answers(self, requested: Settings) -> bool:
         """Whether this run is what those settings ask for. Any choice fits what they leave open."""
@@ -46,19 +63,26 @@ class Checkpoint:
                 "This solution's policy is a Python function, and a checkpoint holds no code. To save it, "
                 "give the policy as a table with one row for each time step."
             )
-        requested = self.requested and asdict(self.requested)
-        plain = {"settings": asdict(self.settings), "requested": requested}
-        return {"format_version": FORMAT_VERSION, **vars(self), **plain}
+        answer = vars(self) | {
+            "settings": asdict(self.settings),
+            "requested": self.requested and asdict(self.requested),
+        }
+        return {"format_version": FORMAT_VERSION, "scratch": answer.pop("scratch"), "answer": answer}
 
     @classmethod
     def from_content(cls, loaded: object, path: Path) -> "Checkpoint":
         content = checked_format(path, loaded)
-        kinds = {"target": str, "parameters": dict, "settings": dict, "solver_state": dict}
-        if not all(isinstance(content.get(key), kind) for key, kind in kinds.items()):
-            raise _damaged(path)
-        values = {field.name: content.get(field.name) for field in fields(cls)}
-        for key in ("settings", "requested"):
-            values[key] = values[key] and Settings.from_keywords(**values[key])
+        try:
+            content = _from_format_1(content) if content["format_version"] == 1 else content
+            values = {field.name: content["answer"].get(field.name) for field in fields(cls)}
+            values["scratch"] = content.get("scratch")
+            if not all(isinstance(values[name], kind) for name, kind in _KINDS.items()):
+                raise _damaged(path)
+        except (AttributeError, KeyError, RuntimeError, TypeError) as error:
+            raise _damaged(path) from error
+        # A setting that is newer than the file gets its default.
+        for name in ("settings", "requested"):
+            values[name] = None if values[name] is None else Settings.from_keywords(**values[name])
         return cls(**values)
 
 
@@ -67,6 +91,7 @@ def checkpoint_of(prepared: "BaseGame") -> Checkpoint:
 
     prepared.require_as_prepared()
     solver, review = prepared.solver, review_of(prepared)
+    result, scratch = solver.save()
     return Checkpoint(
         target=target_of(type(prepared)),
         parameters=prepared.parameter_values(),
@@ -75,7 +100,8 @@ def checkpoint_of(prepared: "BaseGame") -> Checkpoint:
         settings=solver.settings,
         requested=prepared._requested,
         rule=solver.rule,
-        solver_state=solver.state_dict(),
+        result=result,
+        scratch=scratch,
     )
 
 
@@ -108,6 +134,11 @@ def read_checkpoint(folder: str | Path) -> Checkpoint:
     except Exception as error:
         raise _damaged(path) from error
     return Checkpoint.from_content(loaded, path)
+
+
+def _from_format_1(content: dict[str, Any]) -> dict[str, Any]:
+    result, scratch = format_1.migrate(content["solver_state"], content["settings"].get("steps"))
+    return {"answer": content | {"result": result}, "scratch": scratch}
 
 
 def _damaged(path: Path) -> InputError:

@@ -12,7 +12,7 @@ from typing import Any
 
 from stackelberg_mfg.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class WriteError(InputError):
@@ -72,11 +72,12 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def checked_format(path: Path, content: object) -> dict[str, Any]:
     if not isinstance(content, dict) or not isinstance(content.get("format_version"), int):
-        raise InputError(f"{path} was not written by stackelberg-mfg: it has no format_version.")
-    if content["format_version"] != FORMAT_VERSION:
+        raise InputError(f"{path} was not written by stackelberg-mfg: it lacks a whole format_version.")
+    # Format 2 only added keys to the JSON files. `checkpoint` migrates its own.
+    if not 1 <= content["format_version"] <= FORMAT_VERSION:
         raise InputError(
             f"{path} is in format {content['format_version']}, but this version of stackelberg-mfg reads "
-            f"format {FORMAT_VERSION}. Install the version that wrote it."
+            f"formats 1 to {FORMAT_VERSION}. Install the version that wrote it."
         )
     return content
 
