@@ -9,7 +9,7 @@ from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.exact import emissions_tax, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 from stackelberg_mfg.models.base import BaseGame
-from stackelberg_mfg.numerics.equilibrium import InnerIteration
+from stackelberg_mfg.numerics.fixed_point import InnerFixedPoint
 
 
 class NumericalTax(EmissionsTax):
@@ -82,7 +82,7 @@ def test_the_loss_has_the_gradient_of_finite_differences(case):
 )
 def test_at_rest_the_policys_gradient_is_the_true_bilevel_gradient(game, exact, tolerance):
     game = prepared(game, precision=64)
-    lagrangian, engine, inner = game.solver.lagrangian, game.engine(), InnerIteration()
+    lagrangian, engine, inner = game.solver.lagrangian, game.engine(), InnerFixedPoint()
     policy = np.linspace(0.3, 0.7, 20)
     lagrangian.strategy.policy.weight.data[:, 0, 0] = torch.tensor(policy)
     noise, layout = engine.draw(Size(4096), 0), lagrangian.layout(engine)

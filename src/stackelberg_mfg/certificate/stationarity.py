@@ -22,8 +22,10 @@ from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
-from stackelberg_mfg.numerics.saddle import Evaluation, Layout
-from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
+from stackelberg_mfg.numerics.search import NonFiniteError, Search
+from stackelberg_mfg.numerics.stopping import StoppingRule
+from stackelberg_mfg.numerics.trust_region import TrustRegion
 
 _MOST_EVALUATIONS = 60
 _FEWEST_FRESH_SAMPLES = 3
@@ -53,7 +55,7 @@ def stationarity(
         return None
     try:
         secant = _move_downhill(engine, lagrangian, size, seed)
-    except NoWayBack:
+    except NonFiniteError:
         return _UNKNOWN
     if isinstance(secant, Estimate):
         return secant
@@ -102,14 +104,14 @@ def _move_downhill(engine: Engine, lagrangian: Lagrangian, size: Size, seed: int
     sizes = sizes.clamp_min(max(0.1 * float(sizes.max()), 1e-3))
     search = Search(
         TOLERANCE * engine.budget.downhill_tolerance,
-        radius=2 * TOLERANCE * float(sizes.min()),
-        least_size=sizes,
+        region=TrustRegion(2 * TOLERANCE * float(sizes.min())),
+        stopping=StoppingRule(sizes),
     )
     response = _size(rollout, lagrangian, "response")
-    search.inner.settled_scale[0] += response
+    search.inner.least_scale[0] += response
     if engine.game.payment and response > 0:
         # A good payment leaves the multiplier near zero. This is its size without one: she bears their costs.
-        search.inner.settled_scale[1] += float(rollout.control_benefit()) / response
+        search.inner.least_scale[1] += float(rollout.control_benefit()) / response
     settled: list[Evaluation] = []
     for _ in range(_MOST_EVALUATIONS):
         evaluation, moves = lagrangian.measure(engine, noise), search.moves
@@ -146,15 +148,15 @@ def _without_slope(
 ) -> Estimate:
     """Zero if her cost rises to each side that the bounds allow. Otherwise this is a plateau or a saddle."""
     layout = lagrangian.layout(engine)
-    assert like.least_size is not None
-    nudge = 2 * TOLERANCE * float(like.least_size.max())
+    assert like.stopping.least_size is not None
+    nudge = 2 * TOLERANCE * float(like.stopping.least_size.max())
     for amount in (nudge, -nudge):
         target = layout.shifted(origin.point, amount)
         move, point = target - layout.leader(origin.point), torch.cat([target, layout.inner(origin.point)])
         if not move.any():
             continue
         search, pinned = Search(like.tolerance), Layout(layout.leaders, target, target)
-        search.inner.settled_scale = like.inner.settled_scale
+        search.inner.least_scale = like.inner.least_scale
         while not search.done:
             lagrangian.move_to(point, origin.follower_metric)
             evaluation = lagrangian.measure(engine, noise)

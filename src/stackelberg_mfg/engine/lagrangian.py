@@ -16,8 +16,8 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.engine.units import policy_units
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.numerics.evaluation import NEGLIGIBLE, Evaluation, Layout
 from stackelberg_mfg.numerics.metric import Metric
-from stackelberg_mfg.numerics.saddle import NEGLIGIBLE, Evaluation, Layout
 
 # Hidden units give features of size one, many of them nearly alike. Left free, their weights would fit the
 # sample's noise, so a ridge penalty acts on their size and their roughness in time.
@@ -137,10 +137,10 @@ class Lagrangian(nn.Module):
         low, high = (_flatten([box[side] for box in boxes]) for side in (0, 1))
         units = self._units()[: len(low)]
         return Layout(
-            len(low), low / units, high / units, _flatten([self._plain_change(name) for name in self.leaders])
+            len(low), low / units, high / units, _flatten([self._unit_shift(name) for name in self.leaders])
         )
 
-    def _plain_change(self, name: str) -> Tensor:
+    def _unit_shift(self, name: str) -> Tensor:
         """Weights for a constant policy or z, or a linear payment. Tables of values get none."""
         network = self._network(name)
         change = torch.zeros_like(network.weight)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 _MEMORY = 20
-_DOUBT = 2e-5
+_REGULARIZATION = 2e-5
 
 
 @dataclass
@@ -33,8 +33,8 @@ class Anderson:
         weighted = weigh(changes)
         products = weighted @ changes.T
         # Older secants were measured farther away, so they are trusted less.
-        doubt = _DOUBT * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
-        ridge = torch.diag(doubt * products.diagonal() + rounding**2)
+        damping = _REGULARIZATION * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
+        ridge = torch.diag(damping * products.diagonal() + rounding**2)
         mix: Tensor = torch.linalg.solve(products + ridge, weighted @ residual)
         return -mix @ moves - self.mixing * (residual - mix @ changes)
 

@@ -1,4 +1,4 @@
-"""What fresh samples say that the fixed sample does not, at the point where a search came to rest."""
+"""The sample-average correction: what fresh samples say that the fixed one does not, at a search's end."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,12 +7,12 @@ from statistics import stdev
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
 from stackelberg_mfg.numerics.metric import Metric
-from stackelberg_mfg.numerics.saddle import Evaluation, Layout
 
 
 @dataclass
-class Correction:
+class SampleCorrection:
     """Means over all fresh samples so far: of their gradient and follower's Gram less the fixed sample's.
 
     The Gram matters where the fixed sample has few agents. Its own would be too small there, and the
@@ -33,7 +33,8 @@ class Correction:
         """The error that finitely many samples leave in the leader's cost, through the follower."""
         return stdev(self.cost_shifts) / math.sqrt(self.samples) if len(self.cost_shifts) > 1 else 0.0
 
-    def rest_at(self, evaluation: Evaluation) -> None:
+    def move_to(self, evaluation: Evaluation) -> None:
+        """Later samples are taken at this evaluation's point, and compared with it."""
         self.point, self.value, self.fixed = evaluation.point, evaluation.value, _parts(evaluation)
 
     def add(self, fresh: Evaluation, layout: Layout) -> None:
@@ -44,8 +45,8 @@ class Correction:
             old.lerp(new, 1 / self.samples) for old, new in zip(self.excess or excess, excess, strict=True)
         ]
 
-    def at_rest(self, like: Evaluation) -> Evaluation:
-        """The fixed sample's evaluation at the resting point, without simulating it again."""
+    def fixed_evaluation(self, like: Evaluation) -> Evaluation:
+        """The fixed sample's evaluation at `point`, without simulating it again."""
         return replace(like, value=self.value, gradient=self.fixed[0])
 
     def apply(self, evaluation: Evaluation, layout: Layout) -> Evaluation:

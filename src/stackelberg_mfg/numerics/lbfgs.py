@@ -1,5 +1,6 @@
 """Limited-memory BFGS directions in a Gram metric, within a box."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from stackelberg_mfg.numerics.metric import Metric
 
 _MEMORY = 30
+# A change of gradient is half believed when it is this many times its error.
+_SIGNAL_TO_NOISE = 20
 
 
 @dataclass
@@ -26,7 +29,7 @@ class LBFGS:
     ) -> tuple[Tensor, Tensor | None]:
         """The quasi-Newton step, and the gradient step for the flattest curvature seen.
 
-        The second is a cautious measure of the distance left. It is None while no curvature is known, and
+        The second is a conservative measure of the distance left. It is None while no curvature is known, and
         the first is then only a direction.
         """
         at_low, at_high = x <= box[0], x >= box[1]
@@ -59,3 +62,9 @@ class LBFGS:
         moves, changes = (torch.stack(side) for side in zip(*pairs[-5:], strict=True))
         flattest = ((moves * metric.apply(moves)).sum(1) / (moves * changes).sum(1)).max()
         return -step, float(flattest)
+
+
+def denoised(change: Tensor, along: Tensor, noise: float, metric: Metric) -> Tensor:
+    """A change of gradient, drawn toward its part `along` the move as far as it is lost in `noise`."""
+    signal = metric.dual_norm(change)
+    return torch.lerp(along, change, (signal / (math.hypot(signal, _SIGNAL_TO_NOISE * noise) + 1e-300)) ** 2)

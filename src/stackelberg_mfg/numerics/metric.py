@@ -1,5 +1,6 @@
 """Inner products on weights, from Gram matrices: a step is as long as the change in the function."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -47,6 +48,10 @@ class Metric:
 
     def norm(self, vector: Tensor) -> float:
         return float(self.norms(vector).norm())
+
+    def dual_norm(self, gradient: Tensor, free: Tensor | None = None) -> float:
+        """The length of the step G⁻¹·gradient."""
+        return math.sqrt(max(float(gradient @ self.solve(gradient, free)), 0.0))
 
     def norms(self, vector: Tensor) -> Tensor:
         """The length of each part."""

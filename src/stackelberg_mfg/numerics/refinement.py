@@ -2,28 +2,34 @@
 
 A search on one fixed sample is safe and quick, but its answer carries that sample's error. So at the answer,
 gradients are averaged over fresh samples. Their difference from the fixed sample's gradient is added to every
-later evaluation, and the search goes on to the zero of the corrected gradient.
+later evaluation, and the search goes on to the zero of the corrected gradient. The phases:
+
+    first search → sampling ⇄ corrected search → polishing
+        ⇅
+     restarts
+
+An exact problem needs no samples, and goes from its first search to polishing.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.numerics.correction import Correction
-from stackelberg_mfg.numerics.escape import Escape
-from stackelberg_mfg.numerics.saddle import Evaluation, Layout
-from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.numerics import sample_size
+from stackelberg_mfg.numerics.correction import SampleCorrection
+from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
+from stackelberg_mfg.numerics.restarts import Restarts
+from stackelberg_mfg.numerics.search import NonFiniteError, Search
 
-_FIRST_ROUND = 16
-# The follower's equation is far less noisy than the leader's gradient.
-_FIRST_ROUND_WITHOUT_LEADER = 6
-_MOST_SAMPLES = 400
+Phase = Literal["first search", "restarts", "sampling", "corrected search", "polishing"]
+
 _MOST_ROUNDS = 7
-_MOST_REFRAMES = 8
-_MOST_SETTLING = 4
+_MOST_STANDARDISATIONS = 8
+_MOST_POLISHING_STEPS = 4
 _MOST_STEPS = 1000
 
 
@@ -36,138 +42,159 @@ class Refinement:
     tolerance: float
     exact: bool
     budget: int | None
-    correction: Correction = field(default_factory=Correction)
-    escape: Escape = field(default_factory=Escape)
+    correction: SampleCorrection = field(default_factory=SampleCorrection)
+    restarts: Restarts = field(default_factory=Restarts)
+    phase: Phase = "first search"
+    # Evaluations so far, and the one that ended the phase before.
     step: int = 0
-    # Searches that have reached their end, and the step at which the present one began.
+    phase_began: int = 0
+    # Searches that have reached their end.
     rounds: int = 0
-    search_began: int = 0
-    reframed: int = 0
-    # Fresh samples still to take before the next search.
-    wanted: int = 0
-    # Steps of the follower alone after the last search, and the error that it leaves in the leader's cost.
-    settling: int = 0
+    standardisations: int = 0
+    samples_due: int = 0
+    polishing_steps: int = 0
+    # The error that the follower's last residual leaves in the leader's cost.
     cost_shift: float = 0.0
     finished: bool = False
 
     @property
     def sample(self) -> int:
         """The index of the sample to read next. The fixed sample is 0."""
-        return self.step if self.wanted else 0
+        return self.step if self.phase == "sampling" else 0
 
-    def advance(self, evaluation: Evaluation, layout: Layout, reframe: Callable[[], bool]) -> Tensor:
+    @property
+    def cost_stderr(self) -> float:
+        """The error in the leader's cost that comes from the follower's being solved inexactly."""
+        return math.hypot(self.correction.cost_stderr, self.cost_shift)
+
+    def advance(self, evaluation: Evaluation, layout: Layout, standardise: Callable[[], bool]) -> Tensor:
         """The next point to read.
 
-        In the first search, `reframe` is called wherever a point is accepted. It may change what the weights
-        mean a little, and says whether it did.
+        In the first search, `standardise` is called wherever a point is accepted. It may rescale the
+        networks' inputs, which changes what the weights mean a little, and says whether it did.
         """
-        if self.wanted:
-            point = self._measure(evaluation, layout)
-        elif self.escape.home:
-            point = self.escape.advance(evaluation, layout)
-        else:
-            point = self._search(evaluation, layout, reframe)
+        match self.phase:
+            case "first search":
+                point = self._first_search(evaluation, layout, standardise)
+            case "restarts":
+                point = self._restart(evaluation, layout)
+            case "sampling":
+                point = self._sample(evaluation, layout)
+            case "corrected search":
+                point = self._corrected_search(evaluation, layout)
+            case "polishing":
+                point = self._polish(evaluation, layout)
         self.step += 1
-        if self.step >= (self.budget or _MOST_STEPS):
-            self.finished = True
-            # End on a point that has been judged, not on a trial.
-            judged = self.search.anchor[0] if self.search.anchor else self.correction.point
-            judged = self.escape.home[0] if self.escape.home else judged
-            if not self.search.done and judged is not None:
-                return judged
-        return point
+        if self.step < (self.budget or _MOST_STEPS):
+            return point
+        self.finished = True
+        accepted = None if self.search.done else self._last_accepted()
+        return point if accepted is None else accepted
 
-    def _measure(self, evaluation: Evaluation, layout: Layout) -> Tensor:
-        if not evaluation.finite:
-            raise NoWayBack
-        self.correction.add(evaluation, layout)
-        self.wanted -= 1
-        if self.wanted:
-            return evaluation.point
-        self.search_began = self.step
-        self.search.restart_charging_from(evaluation, layout)
-        self.search.tolerance = self.tolerance / 5
-        return self._search(self.correction.at_rest(evaluation), layout, lambda: False, simulated=False)
+    def _enter(self, phase: Phase) -> None:
+        self.phase, self.phase_began = phase, self.step
 
-    def _search(
-        self, evaluation: Evaluation, layout: Layout, reframe: Callable[[], bool], simulated: bool = True
+    def _first_search(
+        self, evaluation: Evaluation, layout: Layout, standardise: Callable[[], bool]
     ) -> Tensor:
-        if self.search.done:
-            return self._settle(evaluation, layout)
-        anchor = self.search.anchor
-        point = self.search.advance(self.correction.apply(evaluation, layout), layout)
-        first_end = self.search.done and self.rounds == 0 and not self.search.gave_up
-        if first_end and (start := self.escape.begin(evaluation, layout)) is not None:
-            self.search.restart()
+        search, center = self.search, self.search.region.center
+        point = search.advance(evaluation, layout)
+        if search.gave_up:
+            return self._end_round(point, evaluation, layout)
+        if search.done and (start := self.restarts.begin(evaluation, layout)) is not None:
+            search.warm_start()
+            self._enter("restarts" if self.restarts.active else "first search")
             return start
-        accepted = self.search.done or self.search.anchor is not anchor
-        if (
-            accepted
-            and self.rounds == 0
-            and not self.search.gave_up
-            and self.reframed < _MOST_REFRAMES
-            and reframe()
-        ):
-            self.reframed += 1
-            self.search.restart()
+        accepted = search.done or search.region.center is not center
+        if accepted and self.standardisations < _MOST_STANDARDISATIONS and standardise():
+            self.standardisations += 1
+            search.warm_start()
             return evaluation.point
-        if self.search.done:
-            self.wanted = 0 if self.exact or self.search.gave_up else self._next_round(evaluation, layout)
-            self.rounds += 1
-            if simulated:
-                self.correction.rest_at(evaluation)
-            if self.search.gave_up:
-                self.finished = self.budget is None
-            elif not self.wanted:
-                return self._settle(evaluation, layout)
+        return self._end_round(point, evaluation, layout) if search.done else point
+
+    def _restart(self, evaluation: Evaluation, layout: Layout) -> Tensor:
+        point = self.restarts.advance(evaluation, layout)
+        if not self.restarts.active:
+            self._enter("first search")
         return point
 
-    def _settle(self, evaluation: Evaluation, layout: Layout) -> Tensor:
+    def _sample(self, fresh: Evaluation, layout: Layout) -> Tensor:
+        if not fresh.finite:
+            raise NonFiniteError
+        self.correction.add(fresh, layout)
+        self.samples_due -= 1
+        if self.samples_due:
+            return fresh.point
+        self.search.warm_start()
+        self.search.ridge.recenter(fresh, layout)
+        self.search.tolerance = self.tolerance / 5
+        self._enter("corrected search")
+        return self._corrected_search(self.correction.fixed_evaluation(fresh), layout)
+
+    def _corrected_search(self, evaluation: Evaluation, layout: Layout) -> Tensor:
+        point = self.search.advance(self.correction.apply(evaluation, layout), layout)
+        return self._end_round(point, evaluation, layout) if self.search.done else point
+
+    def _end_round(self, answer: Tensor, evaluation: Evaluation, layout: Layout) -> Tensor:
+        self.samples_due = 0 if self.exact or self.search.gave_up else self._sample_size(evaluation, layout)
+        # A corrected search that ends at once has read nothing new of the fixed sample.
+        if self.rounds == 0 or self.step > self.phase_began:
+            self.correction.move_to(evaluation)
+        self.rounds += 1
+        self._enter("sampling" if self.samples_due else "polishing")
+        if self.search.gave_up:
+            self.finished = self.budget is None
+            return answer
+        return answer if self.samples_due else self._polish(evaluation, layout)
+
+    def _polish(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         """A few steps of the follower alone, whose error enters the leader's cost at first order."""
         if not evaluation.finite:
-            raise NoWayBack
+            raise NonFiniteError
         evaluation = self.correction.apply(evaluation, layout)
-        self.cost_shift = layout.cost_shift(evaluation.point, evaluation.gradient)
-        settled = abs(self.cost_shift) <= max(self.correction.cost_stderr, 1e-5 * abs(evaluation.value))
-        if settled or self.settling >= _MOST_SETTLING or self.search.gave_up:
+        point, gradient = evaluation.point, evaluation.gradient
+        self.cost_shift = layout.cost_shift(point, gradient)
+        negligible = abs(self.cost_shift) <= max(self.correction.cost_stderr, 1e-5 * abs(evaluation.value))
+        if negligible or self.polishing_steps >= _MOST_POLISHING_STEPS or self.search.gave_up:
             self.finished = self.budget is None
-            return evaluation.point
-        self.settling += 1
+            return point
+        self.polishing_steps += 1
         inner, _ = self.search.inner.advance(
-            layout.inner(evaluation.point),
-            layout.inner(evaluation.gradient),
-            evaluation.follower_metric,
-            math.inf,
+            layout.inner(point), layout.inner(gradient), evaluation.follower_metric, math.inf
         )
-        return torch.cat([layout.leader(evaluation.point), inner])
+        return torch.cat([layout.leader(point), inner])
 
-    def _next_round(self, evaluation: Evaluation, layout: Layout) -> int:
+    def _sample_size(self, end: Evaluation, layout: Layout) -> int:
         taken = self.correction.samples
         if self.budget is not None:
-            reserve = max(12, 3 * (self.step - self.search_began) // 2 if self.rounds else 0)
-            left, wanted = self.budget - self.step - 1 - reserve, max(_FIRST_ROUND, 4 * taken)
-            wanted = wanted if left >= 2 * wanted + reserve else left
-            return wanted if wanted > taken // 4 else 0
-        if 0 < self.rounds < _MOST_ROUNDS and self.search.held_back(evaluation) > self.tolerance / 2:
+            last_search_steps = self.step - self.phase_began if self.rounds else 0
+            return sample_size.within_budget(self.budget - self.step - 1, last_search_steps, taken)
+        if self.rounds == 0:
+            return sample_size.FIRST_ROUND if layout.leaders else sample_size.FIRST_ROUND_WITHOUT_LEADER
+        ridge_bias = self.search.stopping.relative(self.search.ridge.bias(end))
+        if self.rounds < _MOST_ROUNDS and ridge_bias > self.tolerance / 2:
             # The answer is still on the move, so samples taken at earlier points count for less.
             self.correction.samples //= 4
-            return 2 * _FIRST_ROUND
-        if self.rounds == 0:
-            return _FIRST_ROUND if layout.leaders else _FIRST_ROUND_WITHOUT_LEADER
+            return 2 * sample_size.FIRST_ROUND
         if self.rounds > 1:
             return 0
         # The first correction has just shown how far off one sample's answer is.
-        needed = min((self._relative_move(evaluation, layout) / self.tolerance) ** 2, _MOST_SAMPLES)
-        return math.ceil(needed) - taken if needed > 1.5 * taken else 0
+        return sample_size.for_tolerance(self._relative_move(end, layout), self.tolerance, taken)
 
-    def _relative_move(self, evaluation: Evaluation, layout: Layout) -> float:
+    def _relative_move(self, end: Evaluation, layout: Layout) -> float:
+        """How far the last search went: the leader or the follower, whichever went farther."""
         assert self.correction.point is not None
-        move, moves = evaluation.point - self.correction.point, [0.0]
-        if self.search.size is not None:
-            moves.append(
-                evaluation.leader_metric.norm(layout.leader(move)) / (float(self.search.size.norm()) + 1e-30)
-            )
-        if len(move) > layout.leaders:
-            follower = evaluation.follower_metric.norm(layout.inner(move).chunk(2)[0])
-            moves.append(follower / float(self.search.inner.scale[0]))
-        return max(moves)
+        move = end.point - self.correction.point
+        leader = self.search.stopping.relative(end.leader_metric.norm(layout.leader(move)))
+        if len(move) == layout.leaders:
+            return leader
+        return max(
+            leader, end.follower_metric.norm(layout.follower(move)) / float(self.search.inner.scale[0])
+        )
+
+    def _last_accepted(self) -> Tensor | None:
+        """Where to end if the steps run out in mid-search, when the next point is only a trial."""
+        if self.restarts.incumbent is not None:
+            return self.restarts.incumbent[0]
+        center = self.search.region.center
+        return center.point if center.exists else self.correction.point

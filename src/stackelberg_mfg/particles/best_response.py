@@ -13,9 +13,9 @@ from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import ForwardPass, Network
+from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
 from stackelberg_mfg.numerics.metric import Metric
-from stackelberg_mfg.numerics.saddle import Evaluation, Layout
-from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
@@ -102,12 +102,12 @@ def _train(
                 forward.moments(paths.ensemble.members) + 1e-5 * torch.eye(weight.shape[1]).to(weight)
             )
             metric = Metric([gram.cpu() + deviation.ridge(1e-3, 1e-2)], [weight.numel()])
-            search.radius = 0.02 * (float(paths.controls.detach().square().mean().sqrt()) or 1.0)
+            search.region.radius = 0.02 * (float(paths.controls.detach().square().mean().sqrt()) or 1.0)
         point, gradient = (vector.detach().flatten().double().cpu() for vector in (weight, gradient))
         gain = float(gains.detach().mean())
         try:
             proposal = search.advance(Evaluation(point, -gain, gradient, metric, Metric([], [])), layout)
-        except NoWayBack:
+        except NonFiniteError:
             break
         idle = idle + 1 if abs(gain - best[0]) < 0.005 * best[0] else 0
         best = (gain, point) if gain > best[0] else best

@@ -5,7 +5,6 @@ one more choice of the principal.
 """
 
 import copy
-import math
 from functools import partial
 from typing import Any
 
@@ -18,7 +17,7 @@ from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics.refinement import Refinement
-from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
 from stackelberg_mfg.solvers.strategy_solver import StrategySolver
@@ -48,7 +47,7 @@ class LagrangianSolver(StrategySolver):
         return Outcome(
             finished=refinement.finished,
             cut_short=refinement.rounds == 0 or refinement.search.gave_up,
-            cost_stderr=math.hypot(refinement.correction.cost_stderr, refinement.cost_shift),
+            cost_stderr=refinement.cost_stderr,
         )
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
@@ -74,7 +73,7 @@ class LagrangianSolver(StrategySolver):
             point = self.refinement.advance(
                 evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.standardise(beyond=0.35)
             )
-        except NoWayBack:
+        except NonFiniteError:
             advice = (
                 "Try a smaller dt, bounds on the control or the policy, or states and costs nearer to one"
             )

@@ -16,7 +16,7 @@ from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
-from stackelberg_mfg.numerics.search import NoWayBack, Search
+from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.tables.best_response import exploitability
 from stackelberg_mfg.tables.chain import Chain
@@ -100,7 +100,7 @@ class ChainEngine(Chain, Engine):
             while not search.done:
                 evaluation = lagrangian.measure(self, noise)
                 lagrangian.move_to(search.advance(evaluation, layout), evaluation.follower_metric)
-        except NoWayBack:
+        except NonFiniteError:
             return {}
         with torch.no_grad():
             return {} if search.inner.exhausted else ChainRollout(self, strategy).curves(self.dt)

@@ -18,17 +18,20 @@ class Layout(NamedTuple):
     leaders: int
     low: Tensor
     high: Tensor
-    # A plain change of the leader's entries, such as one that raises her policy by one at all times.
-    plain_change: Tensor | float = 1.0
+    # A simple direction for the leader's entries, such as one that raises her policy by one at all times.
+    unit_shift: Tensor | float = 1.0
 
     def shifted(self, point: Tensor, amount: float) -> Tensor:
-        return (self.leader(point) + amount * self.plain_change).clamp(self.low, self.high)
+        return (self.leader(point) + amount * self.unit_shift).clamp(self.low, self.high)
 
     def leader(self, vector: Tensor) -> Tensor:
         return vector[: self.leaders]
 
     def inner(self, vector: Tensor) -> Tensor:
         return vector[self.leaders :]
+
+    def follower(self, vector: Tensor) -> Tensor:
+        return self.inner(vector).chunk(2)[0]
 
     def cost_shift(self, point: Tensor, gradient: Tensor) -> float:
         """To first order, how the leader's cost would change if the follower's equation were solved."""
@@ -45,7 +48,7 @@ class Evaluation:
     gradient: Tensor
     leader_metric: Metric
     follower_metric: Metric
-    # The gradient of a quadratic charge on the leader's entries, which the search scales to her cost.
+    # The gradient of a quadratic form in the leader's entries, which `Ridge` scales to her cost.
     ridge: Tensor | None = None
 
     @property
