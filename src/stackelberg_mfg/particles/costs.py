@@ -15,10 +15,10 @@ class PathCosts:
     """Per-agent totals are shaped (populations, agents), members first and then copies."""
 
     def __init__(self, paths: Trajectories) -> None:
-        self.paths, self.game, self.dt = paths, paths.diffusion.game, paths.diffusion.dt
-        self.t, self.x, self.lam = paths.diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
-        self.ensemble = paths.ensemble
-        self.mu = self.ensemble.flow(paths.states[:-1], paths.controls)
+        diffusion, ensemble, strategy = paths.diffusion, paths.ensemble, paths.strategy
+        self.paths, self.ensemble, self.game, self.dt = paths, ensemble, diffusion.game, diffusion.dt
+        self.t, self.x, self.lam = diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
+        self.mu = ensemble.flow(paths.states[:-1], paths.controls)
         self.running = self._running_cost(paths.controls)
         self.terminal = per_agent(
             self.game.terminal_cost(paths.final_state, paths.final, paths.policy[-1]), paths.final_state
@@ -26,37 +26,26 @@ class PathCosts:
         self.cost = self.running.sum(0) * self.dt + self.terminal
 
         # A copy's displacement looks like noise to anyone who sees only her path.
-        observed = (
-            self.ensemble.own_shocks
-            if paths.displacements is None
-            else self.ensemble.own_shocks + paths.displacements
-        )
-        self.z_dw = paths.costates * observed
-        if paths.hedges is not None and self.ensemble.common_shocks is not None:
-            self.z_dw = self.z_dw + paths.hedges * self.ensemble.common_shocks
+        shocks, delta = ensemble.own_shocks, paths.displacements
+        self.z_dw = paths.costates * (shocks if delta is None else shocks + delta)
+        if paths.hedges is not None and ensemble.common_shocks is not None:
+            self.z_dw = self.z_dw + paths.hedges * ensemble.common_shocks
         # Y_T − g, without Y₀.
         self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
 
-        self.shift = paths.strategy.shift
+        self.shift = strategy.shift
         self.payment = self.utility = torch.zeros_like(self.cost)
         if self.game.payment:
-            output = (
-                -(paths.initial_value + self.accrued) if paths.strategy.explicit else self._learned_payment()
-            )
-            if paths.strategy.binds_participation:
-                owed = self.ensemble.mean(self.cost).mean() - self.game.kappa
-                self.shift = binding_shift(
-                    self.game, output, owed, lambda values: self.ensemble.mean(values).mean()
-                )
+            output = -(paths.initial_value + self.accrued) if strategy.explicit else self._learned_payment()
+            if strategy.binds_participation:
+                owed = ensemble.mean(self.cost).mean() - self.game.kappa
+                self.shift = binding_shift(self.game, output, owed, lambda u: ensemble.mean(u).mean())
             self.payment, self.utility = money_and_utility(self.game, output + self.shift)
 
     @cached_property
     def initial_value(self) -> Tensor:
-        return (
-            self.paths.initial_value - self.shift
-            if self.paths.strategy.explicit
-            else self.paths.initial_value
-        )
+        y0 = self.paths.initial_value
+        return y0 - self.shift if self.paths.strategy.explicit else y0
 
     @cached_property
     def residual(self) -> Tensor:
@@ -107,11 +96,8 @@ class PathCosts:
         members, centre = self.ensemble.members, self.mu.mean
         delta, p = paths.displacements[:, :, members:], paths.costates[:, :, :members]
         slope = self._next_slope(self.x[:, :, :members] - centre, p)
-        step = (
-            self.ensemble.own_shocks[:, :, members:] + delta / 2
-            if whole
-            else self.ensemble.own_shocks[:, :, members:]
-        )
+        shocks = self.ensemble.own_shocks[:, :, members:]
+        step = shocks + delta / 2 if whole else shocks
         term = (delta.mT * (slope @ step.mT)).sum((0, 2))
         if self.ensemble.common_shocks is not None:
             # The same for a shock to the whole population, on all of the displacement that no z⁰ hedges.
@@ -128,9 +114,8 @@ class PathCosts:
         spread, overlap = (
             shards.average((deviation.mT @ other).mean(1) / p.shape[2]) for other in (deviation, p)
         )
-        slope = torch.linalg.solve_ex(
-            spread + torch.diag(1e-4 * self.paths.diffusion.unit**2), overlap
-        ).result.mT
+        ridge = torch.diag(1e-4 * self.paths.diffusion.unit**2)
+        slope = torch.linalg.solve_ex(spread + ridge, overlap).result.mT
         return torch.cat([slope[1:], slope[-1:]])[:, None]
 
     def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,12 +129,10 @@ class PathCosts:
 
     def _learned_payment(self) -> Tensor:
         """A function of X_T or, for a network that reads the path, a sum over all dates."""
-        paths = self.paths
-        dates = range(0 if paths.strategy.reads_path else paths.diffusion.dates, paths.diffusion.dates + 1)
+        paths, last = self.paths, self.paths.diffusion.dates
         parts = []
-        for index, date in enumerate(dates):
+        for index, date in enumerate(range(0 if paths.strategy.reads_path else last, last + 1)):
             x = paths.state_on_date[date]
-            parts.append(
-                paths.passes["payment"](index, paths.feedback.inputs(x, self.ensemble.population(date, x)))
-            )
+            inputs = paths.feedback.inputs(x, self.ensemble.population(date, x))
+            parts.append(paths.passes["payment"](index, inputs))
         return torch.stack(parts).sum(0)[..., 0]
