@@ -6,10 +6,14 @@ import torch
 from core_helpers import affine_strategy, prepared, systemic_equilibrium, trained
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.certificate.verdict import certify
+from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.noise import Size
+from stackelberg_mfg.engine.score import Estimate, Score
 from stackelberg_mfg.exact import emissions_tax, exact_solution, systemic_risk
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
+from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.strategy_answer import score
 
 
@@ -98,3 +102,39 @@ def test_too_few_knots_are_found_out():
             return super().principal_running_cost(t, x, alpha, mu, lam) + torch.sin(7 * t) * lam / 2
 
     assert smfg.solve(Seasonal(dt=0.05), knots=4, N=256).status == "not_converged"
+
+
+class Measured(Answer):
+    """An answer that no solver made: only its measurements."""
+
+    game, settings, cut_short, queries = Contract(), Settings(), False, None
+
+    def __init__(self, gain=0.0, distance=0.0, shortfall=0.0):
+        self.gain, self.distance = Estimate(gain, 0), Estimate(distance, 0)
+        self.score = Score(Estimate(1, 0), 1, Estimate(shortfall, 0), 0, 10, {}, None)
+
+    def exploitability(self):
+        return self.gain
+
+    def stationarity(self):
+        return self.distance
+
+    def unregulated_curves(self):
+        return {}
+
+
+@pytest.mark.parametrize(
+    ("measurement", "failure"),
+    [
+        ({"gain": 0.006}, "not in equilibrium"),
+        ({"gain": np.nan}, "not in equilibrium"),
+        ({"distance": 0.021}, "not at an optimum"),
+        ({"distance": np.nan}, "could not be checked"),
+        ({"distance": np.inf}, "plateau"),
+        ({"shortfall": 0.011}, "would refuse"),
+    ],
+)
+def test_the_verdict_needs_only_measurements_and_each_can_fail_it(measurement, failure):
+    assert certify(Measured(gain=0.004, distance=0.019, shortfall=0.009)).passed
+    (found,) = certify(Measured(**measurement)).failures
+    assert failure in found
