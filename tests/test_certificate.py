@@ -93,6 +93,7 @@ def test_the_penalty_on_the_tax_game_is_flagged_although_its_residual_is_small()
     summary = smfg.solve(EmissionsTax(dt=0.2), solver="penalty", nu=10, N=128, steps=300).summary()
     assert summary["terminal_residual"] < 0.1
     assert summary["cost_error"] < -1
+    assert summary["policy_error"] > 0.1
     assert "not in equilibrium" in summary["failures"][0]
 
 

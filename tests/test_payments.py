@@ -23,7 +23,10 @@ def realised_cost(solution, agents=40_000):
 
 @pytest.mark.parametrize("solver", ["explicit_payment", "lagrangian"])
 def test_the_reservation_level_moves_the_cost_by_minus_kappa(solver):
-    free, bound = (smfg.solve(Contract(dt=0.2, beta2=0.5, kappa=k), solver=solver, N=256) for k in (0, 0.7))
+    free, bound = (
+        smfg.Solution.from_game(trained(Contract(dt=0.2, beta2=0.5, kappa=k), solver=solver, N=256))
+        for k in (0, 0.7)
+    )
     assert bound.principal_cost - free.principal_cost == pytest.approx(-0.7, abs=1e-3)
     assert bound.principal_cost == pytest.approx(exact_solution(bound.game).principal_cost, rel=1e-3)
     assert bound.curves["mean_value"][0] == pytest.approx(0.7, abs=0.01)
@@ -41,7 +44,10 @@ def test_participation_holds_on_average_and_not_pointwise_when_the_start_is_rand
 
 def test_a_payment_of_the_final_state_reports_its_own_higher_cost():
     game = Contract(dt=0.2, beta1=0.25)
-    final, path = (smfg.solve(game, solver="lagrangian", network=n, N=256) for n in ("feedforward", "lstm"))
+    final, path = (
+        smfg.Solution.from_game(trained(game, solver="lagrangian", network=n, N=256))
+        for n in ("feedforward", "lstm")
+    )
     # Such a payment makes mean effort proportional to (1 + aΔt)^(dates left); the principal picks the factor.
     left = np.arange(10)
     shape, worth = (1 + 0.4 * 0.2) ** left, (1 + 0.65 * 0.2) ** left

@@ -10,6 +10,7 @@ from pytorch_lightning import Callback
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
+from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.exact import emissions_tax, exact_solution
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 from stackelberg_mfg.models.base import BaseGame
@@ -21,11 +22,9 @@ def policy_error(game):
     return rms(learned_policy(game)[:, 0], exact_solution(game).curves["policy_0"])
 
 
-def test_the_default_solver_beats_the_penalty_on_the_tax_game():
-    game = EmissionsTax(dt=0.2)
-    default, paper = trained(game, N=256), trained(game, solver="penalty", N=256, steps=300)
+def test_the_default_solver_solves_the_tax_game_in_few_steps():
+    default = trained(EmissionsTax(dt=0.2), N=256)
     assert policy_error(default) < 0.005
-    assert policy_error(paper) > 0.1
     assert default.solver.step < 100
 
 
@@ -69,11 +68,10 @@ def test_the_numerical_minimiser_agrees_with_the_formula_within_bounds():
     class Numerical(Bounded):
         minimiser = BaseGame.minimiser
 
-    formula, numerical = (
-        smfg.Solution.from_game(trained(g(T=1, dt=0.25), N=128)) for g in (Bounded, Numerical)
-    )
-    assert rms(formula.curves["policy_0"], numerical.curves["policy_0"]) < 0.005
-    controls = numerical.simulate().controls
+    formula, numerical = (trained(g(T=1, dt=0.25), N=128) for g in (Bounded, Numerical))
+    assert rms(learned_policy(formula), learned_policy(numerical)) < 0.005
+    engine = numerical.engine()
+    controls = engine.rollout(numerical.solver.strategy, engine.draw(Size(1000), 0)).controls.detach()
     assert (controls.min(), controls.max()) == pytest.approx((0.1, 0.3))
 
 
