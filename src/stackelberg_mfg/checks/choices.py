@@ -1,4 +1,4 @@
-"""The agents' choice must be well posed: a true minimiser, an increasing utility, possible rates."""
+"""The agents' choice must be well posed: a true minimiser, and an increasing utility."""
 
 from dataclasses import replace
 
@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
-from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
@@ -85,10 +84,6 @@ def check_utility(game: BaseGame) -> None:
             raise InputError(
                 f"{name}.inverse_utility does not undo utility: it takes U(0.1) to {float(back[0]):.4g}."
             )
-
-
-def check_rates(engine: Engine) -> None:
-    engine.check_dynamics()
 
 
 def controls_are_coupled(probe: Probe) -> bool:

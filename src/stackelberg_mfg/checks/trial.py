@@ -12,11 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.finite_game import FiniteGame
 from stackelberg_mfg.models.parameters import STRUCTURE
-from stackelberg_mfg.particles.diffusion import _global_generator_seeded
 
 _RUNNING, _TERMINAL = ("t", "x", "alpha", "mu", "lam"), ("x", "mu", "lam")
 _ARGUMENTS = {
@@ -153,7 +153,7 @@ def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
 
 
 def _seeded(call: Callable[[], Tensor], seed: int) -> Tensor:
-    with _global_generator_seeded(seed, torch.empty(0)):
+    with global_generator_seeded(seed, torch.empty(0)):
         return call()
 
 

@@ -1,22 +1,19 @@
 """A diffusion on its time grid: its drift, its initial law and its noise."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals
 from stackelberg_mfg.particles.volatility import Volatility
-
-_GLOBAL_GENERATOR = threading.RLock()
 
 
 class Diffusion(Dynamics):
@@ -53,18 +50,8 @@ class Diffusion(Dynamics):
     def _initial_states(self, normal: Tensor, seed: int) -> Tensor:
         # The base class's law uses the normals. One that replaces it may draw from torch's own generator.
         replaced = sum("initial_state" in vars(owner) for owner in (self.game, *type(self.game).__mro__)) > 1
-        with _global_generator_seeded(seed, self.like) if replaced else nullcontext():
+        with global_generator_seeded(seed, self.like) if replaced else nullcontext():
             x = self.game.initial_state(normal.mT.to(self.like))
         if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():
             raise InputError("initial_state must return finite states, shaped like its argument.")
         return x.to(self.like).mT.contiguous().mT
-
-
-@contextmanager
-def _global_generator_seeded(seed: int, like: Tensor) -> Iterator[None]:
-    """Borrow torch's generator, one thread at a time, and give it back as it was."""
-    gpus = [like.get_device()] if like.is_cuda else []
-    with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=gpus):
-        for generator in (torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)):
-            generator.manual_seed(seed)
-        yield
