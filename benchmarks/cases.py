@@ -13,6 +13,7 @@ PARTS = (
     "dimensions",
     "peer",
     "scaling",
+    "sharing",
     "startup",
     "floor",
     "curves",
@@ -23,12 +24,13 @@ SYSTEMIC_RISK = ("model=systemic_risk", "gamma=10")
 
 @dataclass(frozen=True)
 class Case:
-    """`kind` is the program: train, help, typo, baseline, peer, or a function of probes.py."""
+    """`kind` is the program: train, together, help, typo, baseline, peer, or a function of probes.py."""
 
     name: str
     kind: str
     seed: int
     arguments: tuple[str, ...] = ()
+    copies: int = 1
 
     @property
     def key(self) -> str:
@@ -69,10 +71,10 @@ def plan(parts: list[str], seeds: list[int], opponent_seeds: list[int], smoke: b
 def _cases(seed: int, smoke: bool) -> list[tuple[str, Case, bool]]:
     found = []
 
-    def add(part: str, name: str, kind: str, *arguments: object, once: bool = False) -> None:
-        if smoke and kind == "train":
+    def add(part: str, name: str, kind: str, *arguments: object, once: bool = False, copies: int = 1) -> None:
+        if smoke and kind in ("train", "together"):
             arguments = (*arguments, "dt=0.2", "N=64", "steps=3")
-        found.append((part, Case(name, kind, seed, tuple(map(str, arguments))), once))
+        found.append((part, Case(name, kind, seed, tuple(map(str, arguments)), copies), once))
 
     add("baseline", "baseline", "baseline", *(["--iterations", 2] if smoke else []))
     add("default", "default", "train", *SYSTEMIC_RISK)
@@ -93,6 +95,8 @@ def _cases(seed: int, smoke: bool) -> list[tuple[str, Case, bool]]:
         add("scaling", name, "step_cost", *size, f"steps={steps}")
     crowd = 1000 if smoke else 100_000
     add("scaling", "large_N", "train", *SYSTEMIC_RISK, f"N={crowd}", "steps=10", once=True)
+    add("sharing", "alone", "together", *SYSTEMIC_RISK, copies=1)
+    add("sharing", "side_by_side", "together", *SYSTEMIC_RISK, copies=2)
     add("startup", "help", "help", "--help")
     add("startup", "typo", "typo", "gama=10")
     add("floor", "floor", "floor", *(["N=64", "steps=2"] if smoke else []), once=True)

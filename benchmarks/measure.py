@@ -21,6 +21,8 @@ def measure(case: Case, python: str, folder: Path, threads: int) -> dict:
     work = folder / "runs" / case.key
     shutil.rmtree(work, ignore_errors=True)
     work.mkdir(parents=True)
+    if case.kind == "together":
+        return _together(case, python, work)
     command = [python, *_arguments(case, threads)]
     environment = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
     with (work / "stdout.txt").open("w") as out, (work / "stderr.txt").open("w") as err:
@@ -56,6 +58,27 @@ def measure(case: Case, python: str, folder: Path, threads: int) -> dict:
         exact = [policy for (policy,) in stored["systemic_risk_gamma10"]["policy"]]
         printed["error"] = math.dist(printed.pop("policy"), exact) / len(exact) ** 0.5
     return row | printed
+
+
+def _together(case: Case, python: str, work: Path) -> dict:
+    """Copies of a run, started at once on two cores, and left to choose their own threads."""
+
+    def on_two_cores() -> None:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    command = [python, TRAIN, *case.arguments, f"seed={case.seed}"]
+    with (work / "output.txt").open("w") as output:
+        shared = {"cwd": work, "env": environment, "stdout": output, "stderr": output}
+        began = time.perf_counter()
+        children = [
+            subprocess.Popen([*command, f"hydra.run.dir=run{copy}"], preexec_fn=on_two_cores, **shared)
+            for copy in range(case.copies)
+        ]
+        codes = [child.wait() for child in children]
+        row = {"name": case.name, "seed": case.seed, "wall_seconds": time.perf_counter() - began}
+    return row | ({"failure": f"exit codes {codes}, see {work}"} if any(codes) else _read_run(work / "run0"))
 
 
 def _arguments(case: Case, threads: int) -> list[str]:

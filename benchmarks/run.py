@@ -19,17 +19,21 @@ import targets
 PEER = "mean-field-tools==0.1.0"
 
 
+def user_path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
 def arguments(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--folder", type=Path, default=cases.ROOT / "outputs" / "benchmark")
+    add("--folder", type=user_path, default=cases.ROOT / "outputs" / "benchmark")
     add("--parts", nargs="+", choices=cases.PARTS, default=cases.PARTS)
     add("--seeds", nargs="+", type=int, default=[0, 1, 2])
     add("--opponent-seeds", nargs="+", type=int, help="fewer seeds for the baseline, the peer and nested")
     add("--threads", type=int, default=1, help="for every program alike (default: 1)")
     add(
         "--peer-python",
-        type=Path,
+        type=user_path,
         help=f"an interpreter that has {PEER}; otherwise one is set up in the folder",
     )
     add("--again", action="store_true", help="measure the chosen parts anew, rather than keep their results")

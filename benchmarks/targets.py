@@ -61,6 +61,10 @@ class Results:
         peak = max(self.values("large_N", "peak_mb")) / 1000
         return f"{peak:.2f} GB for {self.typical('large_N', 'steps')} steps and the certificate", peak < 4
 
+    def sharing(self) -> Outcome:
+        ratio = self.typical("side_by_side", "wall_seconds") / self.typical("alone", "wall_seconds")
+        return f"{ratio:.2f} times as long", ratio <= 2.3
+
     def startup(self, name: str) -> Outcome:
         seconds, torch = self.typical(name, "wall_seconds"), any(self.values(name, "imports_torch"))
         return f"{seconds:.2f} s, {'with' if torch else 'without'} torch", seconds <= 1.25 and not torch
@@ -119,6 +123,7 @@ TARGETS: list[tuple[str, str, Callable[[Results], Outcome]]] = [
     ("Ten times N", "12 times the step's time and memory", lambda r: r.scaling("step_10N")),
     ("Ten times the time steps", "12 times the step's time and memory", lambda r: r.scaling("step_10T")),
     ("N = 100,000", "under 4 GB", Results.large_population),
+    ("Two default runs on two cores", "2.3 times as long as one alone", Results.sharing),
     ("`--help`", "about a second (≤ 1.25), without torch", lambda r: r.startup("help")),
     ("A mistyped key", "about a second (≤ 1.25), without torch", lambda r: r.startup("typo")),
     ("The arithmetic floor", "", Results.floor),

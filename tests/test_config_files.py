@@ -7,8 +7,8 @@ import yaml
 from run_helpers import OWN_GAME, ROOT
 
 from stackelberg_mfg import InputError
+from stackelberg_mfg.runs.config.keys import job_for
 from stackelberg_mfg.runs.config.yaml_files import read_yaml
-from stackelberg_mfg.runs.jobs.api import job_for
 
 CLEAN = "# @package _global_\n# Régulateur\nmodel: emissions_tax\nprice: 2.5\nlearning_rate: 0.001\nN: 10\n"
 

@@ -8,8 +8,7 @@ import pytest
 from run_helpers import ROOT
 
 from stackelberg_mfg import InputError
-from stackelberg_mfg.runs.config.keys import built_in_parameters
-from stackelberg_mfg.runs.jobs.api import job_for
+from stackelberg_mfg.runs.config.keys import built_in_parameters, job_for
 from stackelberg_mfg.settings import CHOICES, Settings
 from stackelberg_mfg.storage.targets import BUILT_IN, import_game
 

@@ -6,8 +6,8 @@ from report_samples import ParsedPage, read_rows, sample_curves, write_job
 
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.reporting.jobs import read_job
+from stackelberg_mfg.runs.config.keys import job_for
 from stackelberg_mfg.runs.jobs import progress
-from stackelberg_mfg.runs.jobs.api import job_for
 from stackelberg_mfg.studies import paper
 from stackelberg_mfg.studies.batch import run_batch
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from run_helpers import ROOT, TINY, result_of, started, summary_of, wait_until
 
-from stackelberg_mfg.runs.jobs.api import run_overrides
+from stackelberg_mfg.runs.jobs.single_run import run_overrides
 
 pytestmark = pytest.mark.slow
 

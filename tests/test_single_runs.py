@@ -10,9 +10,9 @@ import pytest
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
 
 from stackelberg_mfg import DivergenceError, InputError
-from stackelberg_mfg.runs.jobs import single, train_job
-from stackelberg_mfg.runs.jobs.api import run_overrides
-from stackelberg_mfg.runs.jobs.folders import locked
+from stackelberg_mfg.runs.jobs import single_run, train_job
+from stackelberg_mfg.runs.jobs.lock import locked
+from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.storage import read_checkpoint
 
@@ -79,7 +79,7 @@ def test_a_users_own_file_is_not_written_over(smfg):
 
 
 def test_runs_started_at_the_same_time_get_folders_of_their_own(smfg, monkeypatch):
-    monkeypatch.setattr(single, "continue_run", lambda folder, trust: None)
+    monkeypatch.setattr(single_run, "continue_run", lambda folder, trust: None)
     for _ in range(3):
         smfg("train", "hydra.run.dir=outputs/${now:same}")
     assert sorted(path.parent.name for path in Path("outputs").glob("*/job.json")) == [

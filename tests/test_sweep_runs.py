@@ -11,7 +11,7 @@ import pytest
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
 
 from stackelberg_mfg.runs.jobs import train_job
-from stackelberg_mfg.runs.jobs.api import run_overrides
+from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.runs.sweeps import sweep
 from stackelberg_mfg.runs.sweeps.launch import launcher_name
 

@@ -1,20 +1,18 @@
 """overview.png: the paper's panels for one solution."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from stackelberg_mfg.reporting.figures import PALETTE, Array, limit_zoom, panel_grid, shortened
 from stackelberg_mfg.reporting.panels import components, draw_curves, draw_losses, draw_residuals
+from stackelberg_mfg.reporting.result import Result
 from stackelberg_mfg.reporting.tables import FIGURES, cell_text
 
-if TYPE_CHECKING:
-    from stackelberg_mfg.solution import Solution
 
-
-def draw_overview(solution: "Solution") -> Figure:
+def draw_overview(solution: Result) -> Figure:
     summary, curves, payments = solution.summary(), solution.curves, solution.payment_sample
     states = tuple(getattr(solution.game, "states", ())) if solution.unregulated_curves else ()
     titles = {

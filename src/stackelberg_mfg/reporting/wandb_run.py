@@ -1,5 +1,6 @@
 """One job as one Weights & Biases run."""
 
+import os
 import shlex
 import sys
 import uuid
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import InputError, unknown_name
+from stackelberg_mfg.reporting.result import Result
 from stackelberg_mfg.reporting.wandb_server import obstacle, user_settings
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
 from stackelberg_mfg.storage.run_folder import FIGURE
@@ -16,8 +18,7 @@ from stackelberg_mfg.storage.run_folder import FIGURE
 if TYPE_CHECKING:
     import wandb
 
-    from stackelberg_mfg.solution import Solution
-
+DEFAULT_PROJECT = "stackelberg-mfg"
 STEP, TIME = "train/step", "curves/t"
 _MODES = ("online", "offline", "disabled")
 _SETTINGS: dict[str, Any] = {
@@ -46,7 +47,7 @@ class RunLog:
     def log_step(self, row: Mapping[str, float]) -> None:
         self._run.log({f"train/{key}": value for key, value in row.items()})
 
-    def log_solution(self, solution: "Solution", folder: Path) -> None:
+    def log_solution(self, solution: Result, folder: Path) -> None:
         """Log the curves and the certificate, and the figure and checkpoint that `folder` holds."""
         import wandb
 
@@ -57,7 +58,10 @@ class RunLog:
             run.log(dict(zip(columns, map(float, values), strict=True)))
         if (folder / FIGURE).exists():
             run.log({"overview": wandb.Image(str(folder / FIGURE))})
-        results = {**summary, "failures": " ".join(summary["failures"])}
+        results = {
+            key: " ".join(value) if isinstance(value, list) else value for key, value in summary.items()
+        }
+        results.pop("unread", None)
         run.summary.update({f"result/{key}": value for key, value in results.items() if value is not None})
 
         artifact = wandb.Artifact(
@@ -72,7 +76,7 @@ class RunLog:
 def wandb_run(
     config: dict[str, Any],
     folder: Path,
-    project: str = "stackelberg-mfg",
+    project: str | None = None,
     entity: str | None = None,
     group: str | None = None,
     name: str | None = None,
@@ -87,14 +91,16 @@ def wandb_run(
     place = f"{folder.parent.name}/{folder.name}"[-128:]
     identity = {
         "config": config,
-        "dir": str(folder),
-        "project": str(project),
+        "dir": os.path.expanduser(os.environ.get("WANDB_DIR") or folder),  # noqa: PTH111
+        "project": str(project or DEFAULT_PROJECT),
         "entity": None if entity is None else str(entity),
         # Each segment of a resumed job is a run of its own, since offline runs cannot be resumed.
         "group": str(group or place),
         "name": str(name or place),
         "tags": [str(tag) for tag in ([tags] if isinstance(tags, str) else tags or ())],
     }
+    if os.environ.get("WANDB_RUN_ID"):
+        _tell("WANDB_RUN_ID has no effect: each job, and each time it resumes, is a W&B run of its own.")
     run, reason = _start(identity, mode)
     sync = f"wandb sync {shlex.quote(str(Path(run.dir).parent))}"
     if run.offline:

@@ -2,16 +2,22 @@
 
 import argparse
 import io
+import os
 import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import fields
 from importlib.resources import files
 from pathlib import Path
+from typing import NoReturn
 
 from stackelberg_mfg import __version__
 from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.reporting.wandb_run import DEFAULT_PROJECT
+from stackelberg_mfg.runs.flags import advice
+from stackelberg_mfg.runs.jobs.machine import configure_thread_pools
 from stackelberg_mfg.runs.jobs.signals import Interrupted
+from stackelberg_mfg.runs.paths import user_path
 from stackelberg_mfg.settings import Settings
 
 _EXAMPLES = """\
@@ -23,11 +29,19 @@ examples:
 """
 
 
+class _Parser(argparse.ArgumentParser):
+    """Raises its complaint, so that `_parse` can put advice in its place."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\n{self.format_usage().strip()}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit codes: 0 finished, converged or not; 1 failed; 2 bad input; 130 Ctrl-C; 143 SIGTERM."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    configure_thread_pools()
     try:
         return _dispatch(*_parse(sys.argv[1:] if arguments is None else arguments))
     except InputError as error:
@@ -42,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def command_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     layout = argparse.RawDescriptionHelpFormatter
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         "smfg", description="Solve Stackelberg mean field games.", epilog=_EXAMPLES, formatter_class=layout
     )
     parser.add_argument("--version", action="version", version=f"stackelberg-mfg {__version__}")
@@ -56,11 +70,15 @@ def command_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argum
     train.add_argument("overrides", nargs="*", metavar="key=value")
     train.add_argument("-m", "--multirun", action="store_true", help="run every combination of key=a,b,c")
     train.add_argument("-cd", "--config-dir", metavar="DIR", help="a folder with your model/ and experiment/")
-    train.add_argument("-c", "--cfg", choices=["job", "hydra"], help="print the config, and run nothing")
+    train.add_argument(
+        "-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and run nothing"
+    )
 
     resume = command("resume", "continue a run, or the unfinished jobs of a sweep")
     resume.add_argument("folder", metavar="FOLDER")
-    resume.add_argument("overrides", nargs="*", metavar="hydra/launcher=NAME")
+    resume.add_argument(
+        "overrides", nargs="*", metavar="key=value", help="the machine's keys, or a sweep's launcher"
+    )
     resume.add_argument("--trust", action="store_true", help="import the game's code that the folder names")
 
     command("report", "rebuild a sweep's table and report").add_argument("folder", metavar="FOLDER")
@@ -70,7 +88,8 @@ def command_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argum
         study.add_argument("overrides", nargs="*", metavar="key=value")
 
     dashboard = command("dashboard", "publish the Weights & Biases dashboard")
-    dashboard.add_argument("--project", default="stackelberg-mfg", help="default: %(default)s")
+    project = os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT
+    dashboard.add_argument("--project", default=project, help="default: %(default)s")
     dashboard.add_argument("--entity", help="default: your W&B account's")
     return parser, dict(commands.choices)
 
@@ -79,8 +98,15 @@ def _parse(arguments: Sequence[str]) -> tuple[str, argparse.Namespace]:
     parser, commands = command_parsers()
     if not arguments or arguments[0] not in commands:
         parser.parse_args(arguments[:1] or ["--help"])
-    # Intermixed, so that -m may stand anywhere among the overrides.
-    return arguments[0], commands[arguments[0]].parse_intermixed_args(arguments[1:])
+    name, *rest = arguments
+    try:
+        # Intermixed, so that -m may stand anywhere among the overrides.
+        return name, commands[name].parse_intermixed_args(rest)
+    except InputError:
+        usage = commands[name].format_help()
+        if "key=value" in usage and (instead := advice(rest, usage)):
+            raise InputError(instead) from None
+        raise
 
 
 def _dispatch(command: str, given: argparse.Namespace) -> int:
@@ -89,11 +115,11 @@ def _dispatch(command: str, given: argparse.Namespace) -> int:
 
         if command == "train":
             return commands.train(given.overrides, given.multirun, given.config_dir, given.cfg)
-        return commands.resume(Path(given.folder).expanduser(), given.overrides, given.trust)
+        return commands.resume(user_path(given.folder), given.overrides, given.trust)
     if command == "report":
         from stackelberg_mfg.runs.sweeps.sweep import print_report
 
-        print_report(Path(given.folder).expanduser())
+        print_report(user_path(given.folder))
     elif command == "dashboard":
         from stackelberg_mfg.reporting.dashboard import publish_dashboard
 
@@ -111,7 +137,7 @@ def _study(command: str, folder: str | None, overrides: list[str]) -> int:
         overrides = [folder, *overrides]
         folder = None
     run = run_paper if command == "paper" else run_studies
-    print(run(Path(folder or f"outputs/{command}").expanduser(), overrides))
+    print(run(user_path(folder or f"outputs/{command}"), overrides))
     return 0
 
 

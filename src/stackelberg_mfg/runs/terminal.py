@@ -2,6 +2,7 @@
 
 import shlex
 import shutil
+import sys
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,6 +42,10 @@ def job_line(name: str, summary: Mapping[str, Any]) -> str:
     if summary.get("status") in FINISHED:
         return f"{name}: {summary['status']}, cost {_figure(summary, 'principal_cost')}"
     return f"{name}: {summary.get('status')}. {' '.join(summary.get('failures') or ())}".strip()
+
+
+def tell(notice: str) -> None:
+    print(f"smfg: notice: {notice}", file=sys.stderr)
 
 
 def resume_command(folder: Path, trust: bool = False) -> str:

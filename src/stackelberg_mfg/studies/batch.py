@@ -8,10 +8,11 @@ from pathlib import Path
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.reporting.jobs import Job, read_job
 from stackelberg_mfg.reporting.sweep import count_statuses
+from stackelberg_mfg.runs.config.keys import job_for
 from stackelberg_mfg.runs.config.overrides import parse_overrides
-from stackelberg_mfg.runs.jobs.api import job_for, place_job, run_overrides
-from stackelberg_mfg.runs.jobs.folders import refuse_used
+from stackelberg_mfg.runs.jobs.folders import place_job, refuse_used
 from stackelberg_mfg.runs.jobs.signals import Interrupted
+from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.runs.terminal import job_line
 
 REPORT, TABLE = "report.html", "table.md"

@@ -3,12 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
@@ -19,43 +18,62 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.runs.config.overrides import override_dirname
 from stackelberg_mfg.runs.config.sources import CONF, TolerantSource, with_paths
 from stackelberg_mfg.runs.config.spelling import unknown_key
+from stackelberg_mfg.runs.paths import user_path
+from stackelberg_mfg.runs.private_apis import config_loader
 
 _EXTRAS = {"joblib": "joblib", "ray": "ray", "submitit_local": "submitit", "submitit_slurm": "submitit"}
 
 
-def config_loader(config_dir: str | None = None) -> ConfigLoaderImpl:
-    version.setbase("1.3")
-    setup_globals()
-    Plugins.instance().register(TolerantSource)
-    search_path = ConfigSearchPathImpl()
-    search_path.append("hydra", "pkg://hydra.conf")
-    search_path.append("main", f"smfg://{CONF}")
-    if config_dir is not None:
-        folder = Path(config_dir).expanduser().resolve()
-        if not folder.is_dir():
-            raise InputError(f"--config-dir: {config_dir} is not a folder.")
-        _refuse_hidden_files(folder)
-        search_path.append("command-line", f"smfg://{folder}")
-    search_path.append("schema", "structured://")
-    return ConfigLoaderImpl(search_path)
+class Composer:
+    """Composes the configs of one command. They all see the same time as `${now:…}`."""
 
+    def __init__(self, config_dir: str | None = None) -> None:
+        version.setbase("1.3")
+        setup_globals()
+        Plugins.instance().register(TolerantSource)
+        sources = {"hydra": "pkg://hydra.conf", "main": f"smfg://{CONF}"}
+        if config_dir is not None:
+            folder = user_path(config_dir).resolve()
+            if not folder.is_dir():
+                raise InputError(f"--config-dir: {config_dir} is not a folder.")
+            _refuse_hidden_files(folder)
+            sources["command-line"] = f"smfg://{folder}"
+        self.loader = config_loader({**sources, "schema": "structured://"})
+        self.started = datetime.now()
 
-def compose(loader: ConfigLoaderImpl, overrides: Sequence[Override]) -> DictConfig:
-    """The config of one job. Overrides with several values are noted in it, but not applied."""
-    with config_errors():
-        lines = [str(override.input_line) for override in overrides]
-        return loader.load_configuration("config", lines, RunMode.MULTIRUN)
+    def compose(self, overrides: Sequence[Override]) -> DictConfig:
+        """The config of one job. Overrides with several values are noted in it, but not applied."""
+        OmegaConf.register_new_resolver(
+            "now", lambda pattern: self.started.strftime(pattern), use_cache=True, replace=True
+        )
+        with config_errors():
+            lines = [str(override.input_line) for override in overrides]
+            config = self.loader.load_configuration("config", lines, RunMode.MULTIRUN)
+            job = config.hydra.job
+            job.override_dirname = override_dirname(overrides, job.config.override_dirname)
+        return config
 
 
 def resolved_keys(config: DictConfig) -> dict[str, Any]:
-    """Every key but Hydra's own, as plain values."""
+    """Every key but Hydra's own, as plain values. From now on `${hydra:…}` refers to this config."""
     with config_errors():
         HydraConfig.instance().set_config(config)
         OmegaConf.set_readonly(config.hydra, False)
-        own = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-        return cast(dict[str, Any], OmegaConf.to_container(own, resolve=True, throw_on_missing=True))
+        return {str(key): _plain(config[key]) for key in config if key != "hydra"}
+
+
+def as_written(node: Any) -> Any:
+    """Part of a config as plain values, with its interpolations left as text."""
+    return OmegaConf.to_container(node)
+
+
+def _plain(value: Any) -> Any:
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return value
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Sort a config's top-level keys into a job. A built-in game is checked without importing torch."""
 
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Sequence
 from dataclasses import fields
 from functools import cache
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.runs.config.composer import resolved_keys
-from stackelberg_mfg.runs.config.overrides import override_values
+from stackelberg_mfg.reporting.wandb_run import DEFAULT_PROJECT
+from stackelberg_mfg.runs.config.composer import Composer, as_written, resolved_keys
+from stackelberg_mfg.runs.config.overrides import override_values, parse_overrides, refuse_sweeps
 from stackelberg_mfg.runs.config.sources import CONF
 from stackelberg_mfg.runs.config.spelling import as_numbers, spelled, unknown_key
 from stackelberg_mfg.runs.config.yaml_files import read_yaml
-from stackelberg_mfg.runs.jobs.job import WANDB_KEYS, Job
+from stackelberg_mfg.runs.job import WANDB_KEYS, Job
 from stackelberg_mfg.settings import Settings, finite_number
 from stackelberg_mfg.storage.targets import BUILT_IN, class_name, import_game, target_of
 
@@ -21,6 +23,20 @@ SETTING_KEYS = tuple(field.name for field in fields(Settings))
 MACHINE_KEYS = ("threads", "shards", "checkpoint_seconds")
 COMMON_KEYS = (*SETTING_KEYS, *MACHINE_KEYS, "model", "experiment", "logger", "wandb", "_target_")
 _WANDB_MODES = ("online", "offline", "disabled")
+_WANDB_VARIABLES = {
+    "project": "WANDB_PROJECT",
+    "entity": "WANDB_ENTITY",
+    "group": "WANDB_RUN_GROUP",
+    "name": "WANDB_NAME",
+    "tags": "WANDB_TAGS",
+}
+
+
+def job_for(overrides: Sequence[str]) -> Job:
+    """The job that `smfg train <overrides>` describes, or an `InputError`. Nothing is run or written."""
+    parsed = parse_overrides(overrides)
+    refuse_sweeps(parsed)
+    return job_from_config(Composer().compose(parsed))
 
 
 def job_from_config(config: DictConfig) -> Job:
@@ -39,7 +55,8 @@ def job_from_config(config: DictConfig) -> Job:
         elif key not in COMMON_KEYS:
             raise _unknown(key, keys["model"], names)
     settings = Settings(**{key: as_numbers(key, keys[key]) for key in SETTING_KEYS})
-    overrides = override_values(config.hydra.overrides.task)
+    overrides = override_values(as_written(config.hydra.overrides.task))
+    overrides |= {key: keys[key] for key, value in overrides.items() if key in keys and "${" in str(value)}
     return Job(
         overrides={key: getattr(settings, key, value) for key, value in overrides.items()},
         model=keys["model"],
@@ -117,6 +134,14 @@ def _wandb(keys: dict[str, Any]) -> dict[str, Any] | None:
             raise unknown_key("key", f"wandb.{key}", [f"wandb.{name}" for name in WANDB_KEYS])
     if options.get("mode") not in (None, *_WANDB_MODES):
         raise unknown_key("wandb.mode", str(options["mode"]), _WANDB_MODES)
-    tags = options.get("tags") or []
-    text = {key: None if options.get(key) is None else str(options[key]) for key in WANDB_KEYS}
-    return {**text, "tags": [str(tag) for tag in (tags if isinstance(tags, list) else [tags])]}
+    chosen = {key: None if options.get(key) == "" else options.get(key) for key in WANDB_KEYS}
+    # Read now and kept in job.json, so that a worker or a resumed run logs to the same place.
+    for key, variable in _WANDB_VARIABLES.items():
+        if chosen[key] is None and (value := os.environ.get(variable)):
+            chosen[key] = [tag for tag in value.split(",") if tag] if key == "tags" else value
+    tags = [] if chosen["tags"] is None else chosen["tags"]
+    text = {key: None if value is None else str(value) for key, value in chosen.items()}
+    return text | {
+        "project": text["project"] or DEFAULT_PROJECT,
+        "tags": [str(tag) for tag in (tags if isinstance(tags, list) else [tags])],
+    }

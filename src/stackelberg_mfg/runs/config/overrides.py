@@ -9,10 +9,12 @@ from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
+from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.runs.config.sources import GROUPS, option_for, with_paths
-from stackelberg_mfg.runs.config.spelling import parse_number, spelled
+from stackelberg_mfg.runs.config.sources import GROUPS, option_for, top_level, with_paths
+from stackelberg_mfg.runs.config.spelling import parse_number
+from stackelberg_mfg.runs.paths import user_path
 
 # Their values are taken as typed, whatever characters they hold.
 _TEXT_KEYS = re.compile(r"hydra\.(run\.dir|sweep\.(sub)?dir)|wandb\.(project|entity|group|name)")
@@ -47,6 +49,14 @@ def as_typed(override: Override) -> str:
     return with_paths(str(override.input_line)).lstrip("+")
 
 
+def override_dirname(overrides: Sequence[Override], style: DictConfig) -> str:
+    """Hydra's `override_dirname`, but of the overrides as typed, and as the name of a single folder."""
+    excluded = {top_level(key) for key in style.exclude_keys}
+    kept = [each for each in overrides if not each.is_hydra_override() and each.key_or_group not in excluded]
+    lines = sorted(as_typed(override).replace("/", "_").replace("${", "{") for override in kept)
+    return str(style.item_sep).join(lines).replace("=", style.kv_sep)
+
+
 def override_values(lines: Sequence[str]) -> dict[str, Any]:
     """The values that one job's overrides set, without Hydra's own."""
     values = {}
@@ -62,7 +72,9 @@ def override_values(lines: Sequence[str]) -> dict[str, Any]:
 
 def _for_hydra(argument: str) -> str:
     written, equals, value = argument.partition("=")
-    key = spelled(written.lstrip("+"))
+    key = top_level(written.lstrip("+~"))
+    if written.startswith("~") and re.fullmatch(r"[\w./]+", key):
+        raise InputError(_instead_of_deleting(key))
     if not equals or not re.fullmatch(r"[A-Za-z_][\w./@-]*", key, re.ASCII):
         raise InputError(
             f"Cannot read {argument!r}. Write each setting as key=value, without spaces, as in gamma=10 or "
@@ -86,11 +98,17 @@ def _for_hydra(argument: str) -> str:
     return f"++{key}={value}"
 
 
+def _instead_of_deleting(key: str) -> str:
+    empty = {"experiment": "experiment=null", "logger": "logger=csv", "wandb": "logger=csv"}
+    remedy = empty.get(key, f"{key}=VALUE, or {key}=null where that is its default")
+    return f"~{key} would remove a key, but every key has a value. Write {remedy}. `--cfg job` shows them."
+
+
 def _options(group: str, value: str) -> str:
     if re.match(r"(glob|choice)\(", value):
         return value
     # A comma separates options, unless it is part of one file's path. Path would raise on a long list.
-    is_one_file = os.path.isfile(os.path.expanduser(re.sub(r"\.py:\w*$", ".py", value)))  # noqa: PTH111, PTH113
+    is_one_file = os.path.isfile(user_path(re.sub(r"\.py:\w*$", ".py", value)))  # noqa: PTH113
     options = [option_for(choice.strip()) for choice in ([value] if is_one_file else value.split(","))]
     for option in options:
         if option == "null" and group != "experiment":

@@ -12,7 +12,9 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.runs.config.spelling import spelled
 from stackelberg_mfg.runs.config.yaml_files import read_yaml
+from stackelberg_mfg.runs.paths import user_path
 
 CONF = Path(str(files("stackelberg_mfg.conf")))
 # In the order of conf/config.yaml. A file may choose an option of any group before its own.
@@ -21,12 +23,18 @@ _ENCODED = re.compile(r"file-((?:[0-9a-f]{2})+)-")
 _PYTHON = re.compile(r"(.+\.py)(?::(\w*))?")
 
 
+def top_level(key: str) -> str:
+    """The key that a user means. Most Hydra projects nest keys under their group, as in model.gamma."""
+    group, dot, rest = spelled(key).partition(".")
+    return top_level(rest) if group in GROUPS and rest else group + dot + rest
+
+
 def option_for(choice: str, beside: Path | None = None) -> str:
     """A group's option as Hydra's grammar allows it. A file's path is hidden in a plain name."""
     python = _PYTHON.fullmatch(choice)
     if not python and not choice.lower().endswith((".yaml", ".yml")):
         return unicodedata.normalize("NFKC", choice)
-    path = Path(python[1] if python else choice).expanduser()
+    path = user_path(python[1] if python else choice)
     if beside is not None and (beside / path).is_file():
         choice = str(beside / choice) if not choice.startswith("~") else choice
     elif not path.is_file():
@@ -64,9 +72,10 @@ class TolerantSource(ConfigSource):
         assert found is not None
         group = config_path.partition("/")[0]
         python = _PYTHON.fullmatch(found)
-        path = Path(python[1] if python else found).expanduser().absolute()
+        path = user_path(python[1] if python else found).absolute()
         content = {"_target_": f"{path}:{python[2] or ''}"} if python else read_yaml(path)
         if group in GROUPS:
+            content = _at_top_level(content, path)
             _choose_options(content, group, path)
             if "_target_" in content:
                 # The default model's values would otherwise replace the class's own defaults.
@@ -107,9 +116,16 @@ class TolerantSource(ConfigSource):
         own = Path(self.path)
         near = [path.parent, own, own.parent] if path.is_relative_to(own) else [path.parent]
         for folder in [*near, Path.cwd()]:
-            if (candidate := folder / Path(file).expanduser()).is_file():
+            if (candidate := folder / user_path(file)).is_file():
                 return f"{candidate.resolve()}:{name}"
-        return f"{path.parent / file}:{name}" if python else target
+        return f"{path.parent / user_path(file)}:{name}" if python else target
+
+
+def _at_top_level(content: dict[str, Any], path: Path) -> dict[str, Any]:
+    keys = [top_level(key) for key in content]
+    if twice := [key for key in keys if keys.count(key) > 1]:
+        raise InputError(f"{path}: {twice[0]} is set twice. Keep one.")
+    return dict(zip(keys, content.values(), strict=True))
 
 
 def _choose_options(content: dict[str, Any], group: str, path: Path) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
-from stackelberg_mfg.runs.jobs.folders import locked
-from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.runs.jobs.lock import locked
 from stackelberg_mfg.storage.files import read_json, write_bytes
 from stackelberg_mfg.storage.run_folder import ERROR_LOG, SUMMARY, finished_summary, write_summary
 

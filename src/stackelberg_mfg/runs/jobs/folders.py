@@ -1,22 +1,23 @@
-"""Give each run a folder of its own, and keep two processes out of the same one."""
+"""Give each run a folder of its own, and put its job there."""
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
-from filelock import FileLock, Timeout
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.runs.config.composer import config_errors
+from stackelberg_mfg.runs.config.composer import as_written, config_errors
+from stackelberg_mfg.runs.job import Job
+from stackelberg_mfg.runs.jobs.lock import LOCK, locked
+from stackelberg_mfg.runs.paths import user_path
 from stackelberg_mfg.runs.terminal import resume_command
 from stackelberg_mfg.storage.files import writing
-from stackelberg_mfg.storage.run_folder import ERROR_LOG, JOB, SUMMARY, holds_run
-
-_LOCK = ".lock"
+from stackelberg_mfg.storage.run_folder import ERROR_LOG, JOB, SUMMARY, finished_summary, holds_run
 
 
 def claim_folder(
@@ -26,13 +27,13 @@ def claim_folder(
 
     `identity` is the same text for the same work, by which a requeued SLURM job finds its first attempt.
     """
-    written = str(OmegaConf.to_container(config.hydra[kind])["dir"])  # type: ignore[call-overload,index]
+    written = str(as_written(config.hydra[kind])["dir"])
     with config_errors():
-        folder = Path(str(config.hydra[kind].dir)).expanduser()
+        folder = user_path(str(config.hydra[kind].dir))
     timed = "${now:" in written
     if timed and "SLURM_JOB_ID" in os.environ:
         digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
-        root = Path(written.partition("${")[0] + "_").expanduser().parent
+        root = user_path(written.partition("${")[0] + "_").parent
         folder = root / f"slurm-{os.environ['SLURM_JOB_ID']}-{digest}"
     if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" and holds_run(folder):
         return folder, False
@@ -42,6 +43,23 @@ def claim_folder(
         refuse_used(folder, f"hydra.{kind}.dir")
         write(folder)
     return folder, True
+
+
+def place_job(job: Job, folder: Path) -> None:
+    """Write `job` into `folder`, unless it is there already. Any other run there is refused."""
+    with locked(folder):
+        if not (folder / JOB).exists():
+            refuse_used(folder, "folder")
+            job.write(folder)
+        elif not job.same_result(Job.read(folder)):
+            raise InputError(f"{folder} holds a run with other settings. Name another folder.")
+
+
+def change_machine(folder: Path, keys: Mapping[str, Any]) -> None:
+    """Let an unfinished job continue with other threads, shards or accelerator."""
+    if keys and not finished_summary(folder):
+        with locked(folder):
+            Job.read(folder).on_machine(keys).write(folder)
 
 
 def refuse_used(folder: Path, key: str) -> None:
@@ -55,27 +73,9 @@ def refuse_used(folder: Path, key: str) -> None:
 def release_folder(folder: Path) -> None:
     """Undo `claim_folder` for a run that was refused before its first step. Other files stay."""
     with suppress(OSError):
-        for name in (JOB, SUMMARY, ERROR_LOG, _LOCK):
+        for name in (JOB, SUMMARY, ERROR_LOG, LOCK):
             (folder / name).unlink(missing_ok=True)
         folder.rmdir()
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system drops this lock when its process dies, so SIGKILL leaves nothing to clean up."""
-    lock = FileLock(folder / _LOCK)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"Another process is working in {folder}. Wait for it, or stop it.") from None
-        except NotImplementedError:
-            pass  # Some cluster file systems have no locks.
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _new_folder(folder: Path) -> Path:

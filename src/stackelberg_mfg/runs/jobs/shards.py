@@ -1,6 +1,6 @@
 """Split one population among processes on this machine. Rank 0 is the caller, and alone writes files.
 
-The other ranks run this module. They read the job from its folder, so no sweep is ever started twice.
+The other ranks run this module. They read the job from a file, so no sweep is ever started twice.
 """
 
 import os
@@ -13,31 +13,30 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import torch
 import torch.distributed as dist
 
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.errors import DivergenceError
+from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs.callbacks import KeepSigtermHandler
-from stackelberg_mfg.runs.jobs.job import Job
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 
 _READY = b"ready\n"
 
 
 @contextmanager
-def process_group(folder: Path, shards: int) -> Iterator[None]:
-    if shards == 1:
+def process_group(job: Job, folder: Path) -> Iterator[None]:
+    if job.shards == 1:
         yield
         return
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         errors = stack.enter_context((scratch / "errors").open("ab"))
+        job.write(scratch)
         ranks = []
-        for rank in range(1, shards):
-            arguments = [str(folder), str(scratch), str(rank), str(torch.get_num_threads())]
+        for rank in range(1, job.shards):
             # -P: a file in the current folder, which may be a stranger's, must not stand in for a library.
-            command = [sys.executable, "-P", "-m", __name__, *arguments]
+            command = [sys.executable, "-P", "-m", __name__, str(folder), str(scratch), str(rank)]
             pipe = subprocess.PIPE
             process = subprocess.Popen(
                 command, stdin=pipe, stdout=pipe, stderr=errors, start_new_session=True
@@ -47,7 +46,7 @@ def process_group(folder: Path, shards: int) -> Iterator[None]:
         try:
             if not all(process.stdout and _READY in process.stdout for process in ranks):
                 raise RuntimeError("A shard did not start.")
-            _join(scratch, 0, shards)
+            _join(scratch, 0, job.shards)
             stack.callback(dist.destroy_process_group)
             yield
         except DivergenceError:
@@ -61,7 +60,8 @@ def process_group(folder: Path, shards: int) -> Iterator[None]:
 def _join(scratch: Path, rank: int, shards: int) -> None:
     # The ranks meet through a file and talk over loopback, so nothing listens on the network.
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    dist.init_process_group("gloo", (scratch / "store").as_uri(), rank=rank, world_size=shards)
+    store = dist.FileStore(str(scratch / "store"), shards)
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=shards)
 
 
 def _leave_with_rank_zero() -> None:
@@ -69,11 +69,10 @@ def _leave_with_rank_zero() -> None:
     os._exit(0)
 
 
-def _serve(folder: Path, scratch: Path, rank: int, threads: int) -> None:
+def _serve(folder: Path, scratch: Path, rank: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     threading.Thread(target=_leave_with_rank_zero, daemon=True).start()
-    torch.set_num_threads(threads)
-    job = Job.read(folder)
+    job = Job.read(scratch)
     os.write(sys.stdout.fileno(), _READY)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     _join(scratch, rank, job.shards)
@@ -82,4 +81,4 @@ def _serve(folder: Path, scratch: Path, rank: int, threads: int) -> None:
 
 
 if __name__ == "__main__":
-    _serve(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]), int(sys.argv[4]))
+    _serve(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]))

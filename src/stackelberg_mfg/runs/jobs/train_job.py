@@ -1,8 +1,7 @@
 """Train one job, certify it and write its results."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -13,12 +12,14 @@ from pytorch_lightning import Callback
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.wandb_run import wandb_run
+from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
 from stackelberg_mfg.runs.jobs.callbacks import Checkpoints, EachRow, KeepSigtermHandler
-from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.runs.jobs.machine import fitted
 from stackelberg_mfg.runs.jobs.progress import advance, progress_bar
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 from stackelberg_mfg.runs.jobs.shards import process_group
+from stackelberg_mfg.runs.terminal import tell
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
 from stackelberg_mfg.storage.files import write_bytes
@@ -26,10 +27,13 @@ from stackelberg_mfg.storage.run_folder import ERROR_LOG, FIGURE, SUMMARY, write
 
 
 def train_job(job: Job, folder: Path, show_progress: bool) -> None:
-    threads = job.threads or max(1, torch.get_num_threads() // job.shards)
+    if (folder / CHECKPOINT).exists():
+        job, cuts = fitted(job, torch.cuda.is_available())
+        for notice in cuts:
+            tell(notice)
     with ExitStack() as stack:
-        stack.enter_context(_thread_count(threads))
-        with process_group(folder, job.shards):
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        with process_group(job, folder):
             prepared = prepare_job(job, folder)
             solver = prepared.solver
             (folder / SUMMARY).unlink(missing_ok=True)
@@ -55,18 +59,8 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
             solution = Solution.from_game(prepared)
             solution.summary()  # The certificate is computed on first use.
         write_bytes(folder / FIGURE, png_bytes(solution.plot()))
-        write_results(folder, solution, model=job.model, threads=threads, shards=job.shards)
+        write_results(folder, solution, model=job.model, threads=torch.get_num_threads(), shards=job.shards)
         (folder / ERROR_LOG).unlink(missing_ok=True)
         bar.close()
         if logger is not None:
             logger.log_solution(solution, folder)
-
-
-@contextmanager
-def _thread_count(threads: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)

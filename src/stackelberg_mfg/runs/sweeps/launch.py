@@ -1,22 +1,22 @@
 """Hand job folders to one of Hydra's launchers. A worker needs only the folder, not the config files."""
 
 import copy
-import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-from hydra._internal.callbacks import Callbacks
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.plugins import Plugins
-from hydra.types import HydraContext
 from omegaconf import DictConfig, open_dict
 
 from stackelberg_mfg.runs.config.composer import config_errors
 from stackelberg_mfg.runs.jobs import signals
 from stackelberg_mfg.runs.jobs.execute import describe, execute
+from stackelberg_mfg.runs.jobs.machine import cores
+from stackelberg_mfg.runs.private_apis import hydra_context
 from stackelberg_mfg.runs.sweeps.ray_session import ray_session
 
 STOP_FILE = ".stop"
@@ -27,18 +27,18 @@ def launcher_name(config: DictConfig) -> str:
     return str(config.hydra.launcher._target_).rpartition(".")[2].removesuffix("Launcher")
 
 
-def engine(config: DictConfig) -> AbstractContextManager[None]:
+def launcher_session(config: DictConfig) -> AbstractContextManager[None]:
     """Whatever must be running before jobs can be launched."""
     return ray_session(config.hydra.launcher.ray.init) if launcher_name(config) == "Ray" else nullcontext()
 
 
 def threads_per_job(config: DictConfig) -> int | None:
-    """As many threads as the launcher gives a job cores. A serial sweep leaves the choice to torch."""
+    """As many threads as the launcher gives a job cores. A serial sweep leaves the choice to each job."""
     launcher = config.hydra.launcher
     if launcher_name(config) == "Basic":
         return None
-    cores = launcher.ray.remote.get("num_cpus") if "ray" in launcher else launcher.get("cpus_per_task")
-    return max(1, int(cores or 1))
+    given = launcher.ray.remote.get("num_cpus") if "ray" in launcher else launcher.get("cpus_per_task")
+    return max(1, int(given or 1))
 
 
 def launch(
@@ -50,26 +50,37 @@ def launch(
     config.hydra.sweep.subdir = "."
     config.hydra.output_subdir = None
     config.hydra.job.chdir = False
-    slots = max(1, _cores() // threads)
+    slots = max(1, cores() // threads)
     if launcher_name(config) == "Joblib":
         config.hydra.launcher.batch_size = "1"
         if config.hydra.launcher.n_jobs == -1:
             config.hydra.launcher.n_jobs = slots
     task = _Task(folder.absolute(), list(names), trust, threads_per_job(config))
     with config_errors():
-        context = HydraContext(cast(ConfigLoader, _NumberedConfigs()), Callbacks(config))
+        context = hydra_context(cast(ConfigLoader, _NumberedConfigs()), config)
         launcher = Plugins.instance().instantiate_launcher(context, task, config)
-    # submitit's local executor would start every job at once.
-    batch = slots if launcher_name(config) == "Local" else len(names)
-    errors: dict[str, str | None] = {}
-    for start in range(0, len(names), batch):
-        signals.check()
-        numbers = range(start, min(start + batch, len(names)))
-        results = launcher.launch([[str(number)] for number in numbers], initial_job_idx=start)
-        errors |= {
-            names[number]: result.return_value for number, result in zip(numbers, results, strict=True)
-        }
-    return {name: error for name, error in errors.items() if error is not None}
+
+    def run(numbers: Sequence[int]) -> dict[str, str]:
+        """A launcher gives up all the jobs of one call when a single worker dies."""
+        try:
+            results = launcher.launch([[str(number)] for number in numbers], initial_job_idx=numbers[0])
+        except Exception as error:
+            return {names[number]: _lost_worker(error, launcher_name(config)) for number in numbers}
+        errors = (result.return_value for result in results)
+        return {names[number]: error for number, error in zip(numbers, errors, strict=True) if error}
+
+    if launcher_name(config) == "Local":
+        # A call for each job, also because this executor would start all its jobs at once.
+        with ThreadPoolExecutor(slots) as pool:
+            calls = pool.map(lambda number: {} if signals.pending() else run([number]), range(len(names)))
+            return {name: error for errors in calls for name, error in errors.items()}
+    signals.check()
+    return run(range(len(names)))
+
+
+def _lost_worker(error: Exception, launcher: str) -> str:
+    queued = " SLURM may still be running the other jobs: see `squeue`." if launcher == "Slurm" else ""
+    return f"a worker died, or the launcher broke. {describe(error).splitlines()[0]}{queued}"
 
 
 class _NumberedConfigs:
@@ -100,7 +111,3 @@ class _Task:
             except Exception as error:
                 return describe(error)
         return None
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,10 +6,11 @@ import signal
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, cast
-from unittest.mock import patch
 
 from hydra.core.utils import env_override
 from omegaconf import DictConfig, OmegaConf
+
+from stackelberg_mfg.runs.private_apis import without_ray_api_server
 
 # Despite its name, the first keeps Ray on loopback on every system. Ray reads it when it is imported.
 _PRIVATE = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
@@ -29,11 +30,9 @@ def ray_session(init: DictConfig) -> Iterator[None]:
         if ray.is_initialized():
             yield
             return
-        # Even with the dashboard and usage statistics off, Ray starts a server whose only work is to ask
-        # cloud metadata addresses where it runs. No setting turns that off.
         private = is_local and not options["include_dashboard"]
         handler = signal.getsignal(signal.SIGTERM)
-        with patch("ray._private.node.Node.start_api_server") if private else nullcontext():
+        with without_ray_api_server() if private else nullcontext():
             ray.init(**options)
         signal.signal(signal.SIGTERM, handler)
         try:

@@ -2,20 +2,28 @@
 
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
 from tqdm import tqdm
 
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.runs.config.composer import Composer
 from stackelberg_mfg.runs.jobs import signals
 from stackelberg_mfg.runs.jobs.execute import describe
-from stackelberg_mfg.runs.jobs.folders import claim_folder, locked, refuse_used
-from stackelberg_mfg.runs.sweeps.launch import STOP_FILE, engine, launch, launcher_name, threads_per_job
+from stackelberg_mfg.runs.jobs.folders import change_machine, claim_folder, refuse_used
+from stackelberg_mfg.runs.jobs.lock import locked
+from stackelberg_mfg.runs.sweeps.launch import (
+    STOP_FILE,
+    launch,
+    launcher_name,
+    launcher_session,
+    threads_per_job,
+)
 from stackelberg_mfg.runs.sweeps.plan import Plan, plan_sweep, read_plan, write_plan
 from stackelberg_mfg.runs.terminal import job_line, resume_command
 from stackelberg_mfg.storage.files import read_json
@@ -23,8 +31,8 @@ from stackelberg_mfg.storage.run_folder import ERROR_LOG, JOB, SUMMARY, finished
 from stackelberg_mfg.storage.targets import BUILT_IN
 
 
-def start_sweep(loader: ConfigLoaderImpl, master: DictConfig, overrides: Sequence[Override]) -> int:
-    plan, config = plan_sweep(loader, master, overrides)
+def start_sweep(composer: Composer, master: DictConfig, overrides: Sequence[Override]) -> int:
+    plan, config = plan_sweep(composer, master, overrides)
     _refuse_shards(plan, config)
 
     def write(folder: Path) -> None:
@@ -37,21 +45,24 @@ def start_sweep(loader: ConfigLoaderImpl, master: DictConfig, overrides: Sequenc
         stored = read_plan(folder)
         if stored.keys() != plan.keys() or not all(plan[name].same_result(stored[name]) for name in plan):
             refuse_used(folder, "hydra.sweep.dir")
-    return continue_sweep(folder, config, trust=True)
+    return continue_sweep(folder, config, trust=True, machine={})
 
 
-def continue_sweep(folder: Path, config: DictConfig, trust: bool) -> int:
+def continue_sweep(folder: Path, config: DictConfig, trust: bool, machine: Mapping[str, Any]) -> int:
     """Returns the exit code: 0 if every job finished, whether or not it converged."""
     plan = read_plan(folder)
     command = resume_command(folder, any(job.target not in BUILT_IN for job in plan.values()))
     with locked(folder):
-        waiting = {name: job for name, job in plan.items() if not _is_finished(folder / name)}
+        waiting = {
+            name: job.on_machine(machine) for name, job in plan.items() if not _is_finished(folder / name)
+        }
         _refuse_shards(waiting, config)
         for job in waiting.values():
             job.require_trust(trust)
         for name, job in waiting.items():
             if not (folder / name / JOB).exists():
                 job.write(folder / name)
+            change_machine(folder / name, machine)
         print(f"{len(waiting)} of {len(plan)} jobs to run in {folder}", file=sys.stderr)
         try:
             errors = _run(folder, waiting, config, trust) if waiting else {}
@@ -81,12 +92,12 @@ def _run(folder: Path, jobs: Plan, config: DictConfig, trust: bool) -> dict[str,
     signals.use_stop_file(folder / STOP_FILE)
     threads = max(job.threads or threads_per_job(config) or 1 for job in jobs.values())
     try:
-        with engine(config), _announcing(folder, jobs):
+        with launcher_session(config), _announcing(folder, jobs):
             errors = launch(config, folder, list(jobs), trust, threads)
     except InputError:
         raise
     except Exception as error:
-        # A worker was killed, or the engine broke. The jobs that did finish are still reported.
+        # The launcher could not start. The jobs that did finish are still reported.
         errors = dict.fromkeys(jobs, f"the launcher stopped. {describe(error).splitlines()[0]}")
     signals.check()
     return errors

@@ -1,6 +1,7 @@
 """A job: one run, fully described by plain values. job.json stores it, so resuming needs no config files."""
 
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,18 @@ class Job:
             object.__setattr__(self, name, int(value))
         if finite_number("checkpoint_seconds", self.checkpoint_seconds) < 0:
             raise InputError(f"checkpoint_seconds must not be negative, got {self.checkpoint_seconds}.")
-        if self.shards > 1 and self.settings.accelerator != "cpu":
+        if self.shards > 1 and self.settings.accelerator == "cuda":
             raise InputError("shards splits a population among processes on the CPU. Use accelerator=cpu.")
 
     def same_result(self, other: "Job") -> bool:
+        other = replace(other, shards=1).on_machine({"accelerator": self.settings.accelerator})
         return all(getattr(self, key) == getattr(other, key) for key in ("target", "parameters", "settings"))
+
+    def on_machine(self, keys: Mapping[str, Any]) -> "Job":
+        """The same job, with other values for those keys that only say how it uses the machine."""
+        own = dict(keys)
+        settings = replace(self.settings, accelerator=own.pop("accelerator", self.settings.accelerator))
+        return replace(self, settings=settings, **own)
 
     def require_trust(self, trust: bool) -> None:
         require_trust(self.target, trust, "Add --trust if the folder is yours, or from someone you trust.")

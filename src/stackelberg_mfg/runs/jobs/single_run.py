@@ -1,20 +1,22 @@
-"""`smfg train` and `smfg resume` for one run."""
+"""One run: `smfg train`, `smfg resume`, and the same from Python."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hydra.core.utils import env_override
 from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import DivergenceError, InputError
-from stackelberg_mfg.runs.config.keys import job_from_config
+from stackelberg_mfg.runs.config.keys import job_for, job_from_config
+from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
-from stackelberg_mfg.runs.jobs.api import place_job
 from stackelberg_mfg.runs.jobs.execute import execute
-from stackelberg_mfg.runs.jobs.folders import claim_folder, release_folder
-from stackelberg_mfg.runs.jobs.job import Job
+from stackelberg_mfg.runs.jobs.folders import claim_folder, place_job, release_folder
 from stackelberg_mfg.runs.terminal import closing_summary, resume_command
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
-from stackelberg_mfg.storage.files import WriteError
+from stackelberg_mfg.storage.files import WriteError, read_json
+from stackelberg_mfg.storage.run_folder import SUMMARY
 from stackelberg_mfg.storage.targets import BUILT_IN
 
 
@@ -43,3 +45,16 @@ def continue_run(folder: Path, trust: bool) -> None:
         error.add_note(f"The last good checkpoint is in {folder}.")
         raise
     print(closing_summary(summary, folder))
+
+
+def run_overrides(overrides: Sequence[str], folder: Path) -> dict[str, Any]:
+    """Run `smfg train <overrides>` into `folder`, and return the content of summary.json.
+
+    If the folder holds the same job, that is continued or, when finished, only read. A run that diverges
+    returns its summary with the status `failed`. Bad input raises `InputError`, and a signal `Interrupted`.
+    """
+    place_job(job_for(overrides), folder)
+    try:
+        return execute(folder, trust=True)
+    except DivergenceError:
+        return read_json(folder / SUMMARY)
