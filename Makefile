@@ -38,7 +38,7 @@ fixture: .venv/installed
 # torch comes first and alone, so that no other package picks its version.
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] < (3, 14))' 2>/dev/null || { \
-	  echo "stackelberg-mfg needs Python 3.11, 3.12 or 3.13, and $(PYTHON) is $$($(PYTHON) -V 2>&1 | grep '^Python' || echo 'not installed')."; \
+	  echo "stackelberg-mfg needs Python 3.11, 3.12 or 3.13, and $(PYTHON) is $$($(PYTHON) -V 2>&1 | grep '^Python' || echo 'missing')."; \
 	  echo "Name one, as in: make $(MAKECMDGOALS) PYTHON=python3.11"; exit 1; } >&2
 	@echo "Installing into .venv. The first time takes a few minutes."
 	$(PYTHON) -m venv .venv

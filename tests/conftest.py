@@ -16,8 +16,10 @@ os.environ.update(
     WANDB_X_DISABLE_META="true",
     WANDB_X_DISABLE_MACHINE_INFO="true",
 )
-for inherited in ("RAY_ADDRESS", "SLURM_JOB_ID", "SLURM_RESTART_COUNT", "WANDB_API_KEY"):
+for inherited in ("RAY_ADDRESS", "SLURM_JOB_ID", "SLURM_RESTART_COUNT"):
     os.environ.pop(inherited, None)
+for inherited in ("API_KEY", "PROJECT", "ENTITY", "RUN_GROUP", "NAME", "TAGS", "DIR", "RUN_ID"):
+    os.environ.pop(f"WANDB_{inherited}", None)
 
 
 @pytest.fixture
@@ -32,3 +34,11 @@ def smfg(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+@pytest.fixture
+def no_overview(monkeypatch):
+    """Drawing overview.png takes most of a tiny run's time."""
+    from stackelberg_mfg.runs.jobs import train_job
+
+    monkeypatch.setattr(train_job, "write_overview", lambda folder, solution: None)

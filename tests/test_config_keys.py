@@ -5,6 +5,7 @@ import sys
 from dataclasses import asdict
 
 import pytest
+import yaml
 from run_helpers import ROOT
 
 from stackelberg_mfg import InputError
@@ -74,6 +75,46 @@ def test_values_are_read_as_people_type_them():
     assert job.overrides["dt"] == 0.02
 
 
+def test_a_key_may_stand_under_its_group(tmp_path):
+    nested = ["model.γ=3", "solver.nu=4", "+network.width=5", "logger=wandb", "logger.wandb.name=a.b"]
+    assert job_for(nested) == job_for(["gamma=3", "nu=4", "width=5", "logger=wandb", "wandb.name=a.b"])
+    (tmp_path / "e.yaml").write_text("model.gamma: 3\nsolver.nu: 4\nwidth: 5")
+    assert job_for([f"experiment={tmp_path}/e.yaml"]).same_result(job_for(nested))
+    (tmp_path / "e.yaml").write_text("model.gamma: 3\ngamma: 4")
+    with pytest.raises(InputError, match="gamma is set twice"):
+        job_for([f"experiment={tmp_path}/e.yaml"])
+
+
+def test_wandbs_variables_hold_unless_a_key_is_given(monkeypatch):
+    for variable in ("PROJECT", "ENTITY", "RUN_GROUP", "NAME"):
+        monkeypatch.setenv(f"WANDB_{variable}", variable.lower())
+    monkeypatch.setenv("WANDB_TAGS", "a,b c")
+    found = {"project": "project", "entity": "entity", "group": "run_group", "name": "name", "mode": None}
+    assert job_for(["logger=wandb"]).wandb == found | {"tags": ["a", "b c"]}
+    typed = ["logger=wandb", "wandb.project=stackelberg-mfg", "wandb.name=mine", "wandb.tags=[]"]
+    assert job_for(typed).wandb == found | {"project": "stackelberg-mfg", "name": "mine", "tags": []}
+    monkeypatch.setenv("WANDB_PROJECT", "")
+    for empty in ([], ["wandb.project=null"], ["wandb.project=''"]):
+        assert job_for(["logger=wandb", *empty]).wandb["project"] == "stackelberg-mfg"
+
+
+def test_a_flags_value_may_follow_it(smfg):
+    assert "write gamma=-1" in smfg("train", "--gamma", "-1", "N=64").err
+    assert "Write experiment=conf/mine.yaml" in smfg("train", "-cp", "conf", "-cn", "mine").err
+
+
+def test_a_sweeps_configs_are_printed_and_nothing_runs(smfg, tmp_path):
+    printed = smfg("train", "-m", "gamma=1,2", "seed=3,4", "--cfg", "job").out
+    assert [(job["gamma"], job["seed"]) for job in yaml.safe_load_all(printed)] == [
+        (1, 3),
+        (1, 4),
+        (2, 3),
+        (2, 4),
+    ]
+    assert yaml.safe_load(smfg("train", "--cfg", "all").out).keys() >= {"hydra", "gamma"}
+    assert not list(tmp_path.iterdir())
+
+
 def test_names_for_wandb_stay_text():
     job = job_for(["logger=wandb", "wandb.name=1e3", "wandb.group=é, (a=b)", "wandb.tags=[x,2024]"])
     assert job.wandb.items() >= {"name": "1e3", "group": "é, (a=b)", "tags": ["x", "2024"]}.items()
@@ -105,6 +146,17 @@ def test_names_for_wandb_stay_text():
         ("checkpoint_seconds=-1", "checkpoint_seconds must not be negative"),
         ("wandb.project=x", "need logger=wandb"),
         ("hydra/launcher=joblib", "Add -m"),
+        ("model.gama=3", "Did you mean 'gamma'"),
+        ("model._target_=game.Herding", "belongs in a model file"),
+        ("--gamma=10", "write gamma=10"),
+        ("--mu=1", "write mu=1"),
+        ("-N=64", "write N=64"),
+        ("--learning-rate", "write learning_rate=VALUE"),
+        ("--config-name=mine", "Write experiment=mine.yaml"),
+        ("--config-path=conf", "Write experiment=conf/FILE.yaml"),
+        ("--info", "--cfg job"),
+        ("~gamma", "Write gamma=VALUE"),
+        ("~experiment", "Write experiment=null"),
     ],
 )
 def test_bad_input_is_refused_by_name_and_leaves_nothing(smfg, tmp_path, argument, message):

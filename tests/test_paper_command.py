@@ -8,8 +8,8 @@ from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.reporting.jobs import read_job
 from stackelberg_mfg.runs.config.keys import job_for
 from stackelberg_mfg.runs.jobs import progress
+from stackelberg_mfg.runs.sweeps.named_runs import run_named
 from stackelberg_mfg.studies import paper
-from stackelberg_mfg.studies.batch import run_batch
 
 TINY = ["dt=0.4", "N=64", "steps=3"]
 GRID = {"T": 2.0, "dt": 0.02, "sigma": 1.0}
@@ -73,26 +73,25 @@ def test_a_stopped_batch_continues_and_keeps_its_settings(tmp_path, monkeypatch)
 
     monkeypatch.setattr("stackelberg_mfg.runs.jobs.train_job.advance", stop_in_the_second_run)
     with pytest.raises(BaseException, match="Continue with: smfg paper"):
-        run_batch("paper", tmp_path, plan, TINY)
+        run_named("paper", tmp_path, TINY, plan)
     assert read_job(tmp_path / "paper-runs" / "second", "second").status == "interrupted"
 
-    jobs = run_batch("paper", tmp_path, plan, TINY)
+    jobs = run_named("paper", tmp_path, TINY, plan)
     assert len(steps) == 6
     assert jobs["second"].number("principal_cost") == jobs["first"].number("principal_cost") > 0
     with pytest.raises(ValueError, match="other settings"):
-        run_batch("paper", tmp_path, plan, [*TINY, "seed=1"])
+        run_named("paper", tmp_path, [*TINY, "seed=1"], plan)
     with pytest.raises(ValueError, match="another command"):
-        run_batch("study", tmp_path, plan, TINY)
+        run_named("study", tmp_path, TINY, plan)
 
 
-def test_a_diverged_run_is_reported_with_the_others_and_fails_the_command(tmp_path, monkeypatch):
+def test_a_diverged_run_is_reported_with_the_others_and_fails_the_command(tmp_path):
     for name in paper.PLAN:
         status = "failed" if name == "contract_variance-penalty" else "converged"
         write_job(tmp_path / name, {}, sample_curves(), status=status, effort_error=0.125)
     jobs = {name: read_job(tmp_path / name, name) for name in paper.PLAN}
-    monkeypatch.setattr(paper, "run_batch", lambda *arguments: jobs)
     with pytest.raises(DivergenceError, match="contract_variance-penalty diverged"):
-        paper.run_paper(tmp_path)
+        paper.run_paper(tmp_path, [], lambda plan, fixed: jobs)
     header, _, *rows = (line.split(" | ") for line in (tmp_path / "table.md").read_text("utf-8").splitlines())
     assert [row[header.index("error")] for row in rows] == ["–", *["0.12"] * 8, *["0.002"] * 8]
 

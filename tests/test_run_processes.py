@@ -1,11 +1,11 @@
-"""Real processes: signals from outside, the three launchers, shards, and a sweeper plugin."""
+"""Real processes: signals from outside, the three launchers, and shards."""
 
 import io
-import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -19,32 +19,16 @@ pytestmark = pytest.mark.slow
 
 LONG = ["dt=0.5", "N=32", "solver=penalty", "penalty=geometric", "nu_every=20", "steps=200"]
 
-SWEEPER = """
-import json
-from dataclasses import dataclass
-from pathlib import Path
+DOOMED = """
+import os, signal
 
-from hydra.core.config_store import ConfigStore
-from hydra.core.plugins import Plugins
-from hydra.plugins.sweeper import Sweeper
+from stackelberg_mfg.models import EmissionsTax
 
 
-@dataclass
-class Conf:
-    _target_: str = "hydra_plugins.two_trials.TwoTrials"
-
-
-ConfigStore.instance().store(group="hydra/sweeper", name="two_trials", node=Conf)
-
-
-class TwoTrials(Sweeper):
-    def setup(self, *, hydra_context, task_function, config):
-        self.launcher = Plugins.instance().instantiate_launcher(hydra_context, task_function, config)
-
-    def sweep(self, arguments):
-        trials = [[*arguments, "steps=1"], [*arguments, "steps=null"]]
-        results = self.launcher.launch(trials, initial_job_idx=0)
-        Path("objectives.json").write_text(json.dumps([result.return_value for result in results]))
+class Doomed(EmissionsTax):
+    def validate(self):
+        if self.damage == 1 and "SUBMITIT_EXECUTOR" in os.environ:
+            os.kill(os.getpid(), signal.SIGKILL)
 """
 
 
@@ -132,7 +116,9 @@ def test_sigterm_to_a_parallel_sweep_reaches_its_jobs(smfg, tmp_path, long_resul
     assert result_of("s/0") == long_result
 
 
-def test_shards_in_a_sweep_give_the_unsharded_result(smfg, tmp_path):
+def test_shards_in_a_sweep_give_the_unsharded_result(smfg, tmp_path, monkeypatch):
+    (tmp_path / "a b%é?#").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "a b%é?#"))
     assert smfg("train", "-m", *TINY, "precision=64", "shards=1,2", "hydra.sweep.dir=s").code == 0
     assert summary_of("s/1")["shards"] == 2
     for table, tolerance in (("metrics.csv", 1e-8), ("curves.csv", 1e-4)):
@@ -142,12 +128,11 @@ def test_shards_in_a_sweep_give_the_unsharded_result(smfg, tmp_path):
         np.testing.assert_allclose(two, one, rtol=0, atol=tolerance)
 
 
-def test_a_sweeper_plugin_gets_the_cost_of_converged_jobs_only(tmp_path, monkeypatch):
-    plugins = tmp_path / "plugins/hydra_plugins"
-    plugins.mkdir(parents=True)
-    (plugins / "two_trials.py").write_text(SWEEPER)
-    monkeypatch.setenv("PYTHONPATH", str(plugins.parent), prepend=os.pathsep)
-    finish("train", "-m", "model=emissions_tax", "dt=0.5", "hydra/sweeper=two_trials", cwd=tmp_path)
-    (folder,) = tmp_path.glob("outputs/*/*-sweep")
-    objectives = json.loads(Path(tmp_path, "objectives.json").read_text())
-    assert objectives == [float("inf"), summary_of(folder / "1")["principal_cost"]]
+def test_a_killed_submitit_worker_costs_only_its_own_job(smfg):
+    Path("game.py").write_text(DOOMED)
+    typed = ["model=game.py", "damage=1,2,3", "hydra/launcher=submitit_local", "hydra.sweep.dir=s"]
+    result = smfg("train", "-m", *TINY, *typed)
+    assert result.code == 1
+    assert "job 0 (damage=1) failed: a worker died" in result.err
+    assert "1 of 3 jobs failed. To try them again: smfg resume s --trust" in result.err
+    assert smfg("resume", "s", "--trust").code == 0

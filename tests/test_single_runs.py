@@ -13,8 +13,12 @@ from stackelberg_mfg import DivergenceError, InputError
 from stackelberg_mfg.runs.jobs import single_run, train_job
 from stackelberg_mfg.runs.jobs.lock import locked
 from stackelberg_mfg.runs.jobs.single_run import run_overrides
+from stackelberg_mfg.runs.jobs.train_job import write_overview
 from stackelberg_mfg.solvers.base import Solver
 from stackelberg_mfg.storage import read_checkpoint
+from stackelberg_mfg.storage.files import FORMAT_VERSION
+
+pytestmark = pytest.mark.usefixtures("no_overview")
 
 RUN = ["train", *TINY, "hydra.run.dir=run"]
 
@@ -43,7 +47,8 @@ def saved_steps(folder):
     return len(read_checkpoint(folder).solver_state["_extra_state"]["history"])
 
 
-def test_a_run_writes_its_folder_and_a_summary_without_noise(smfg, uninterrupted):
+def test_a_run_writes_its_folder_and_a_summary_without_noise(smfg, uninterrupted, monkeypatch):
+    monkeypatch.setattr(train_job, "write_overview", write_overview)
     folder = Path("γ=10, (new) 'é'")
     result = smfg("train", *TINY, f"hydra.run.dir={folder}")
     summary = summary_of(folder)
@@ -51,7 +56,10 @@ def test_a_run_writes_its_folder_and_a_summary_without_noise(smfg, uninterrupted
     assert all("steps" in line for line in result.err.splitlines())
     expected = "curves.csv exact.csv job.json last.ckpt metrics.csv overview.png summary.json"
     assert sorted(path.name for path in contents(folder)) == expected.split()
-    assert summary.items() >= {"format_version": 1, "model": "systemic_risk", "seed": 0, "steps": 4}.items()
+    assert (
+        summary.items()
+        >= {"format_version": FORMAT_VERSION, "model": "systemic_risk", "seed": 0, "steps": 4}.items()
+    )
     for text in (f"{summary['principal_cost']:.6g} ±", "exploitability", "policy error", str(folder)):
         assert text in result.out
     assert summary["failures"][0].split()[0] in result.out
@@ -87,6 +95,28 @@ def test_runs_started_at_the_same_time_get_folders_of_their_own(smfg, monkeypatc
         "same-2",
         "same-3",
     ]
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        ("~/run", "home/run"),
+        ("~draft/run", "~draft/run"),
+        ("out/${hydra.job.override_dirname}", "out/gamma=3,model=m.yaml"),
+    ],
+)
+def test_a_folders_name_is_read_as_the_shell_and_hydra_would(smfg, monkeypatch, tmp_path, typed, expected):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(single_run, "continue_run", lambda folder, trust: None)
+    Path("m.yaml").write_text("model: systemic_risk")
+    smfg("train", "model=m.yaml", "γ=3", f"hydra.run.dir={typed}")
+    assert [path.parent for path in Path().rglob("job.json")] == [Path(expected)]
+
+
+@pytest.mark.parametrize("typed", ["hydra.sweep.dir=s", "hydra.job.chdir=true", "hydra.output_subdir=.hydra"])
+def test_a_key_of_hydras_that_has_no_effect_is_named(smfg, monkeypatch, typed):
+    monkeypatch.setattr(single_run, "continue_run", lambda folder, trust: None)
+    assert f"{typed.partition('=')[0]} has no effect" in smfg("train", typed).err
 
 
 @pytest.mark.parametrize(("argument", "message"), [("dt=0.3", "dt must divide T"), ("N=1e12", "memory")])

@@ -15,6 +15,8 @@ from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.runs.sweeps import sweep
 from stackelberg_mfg.runs.sweeps.launch import launcher_name
 
+pytestmark = pytest.mark.usefixtures("no_overview")
+
 SWEEP = ["train", "-m", *TINY, "hydra.sweep.dir=sweep"]
 
 
@@ -87,6 +89,8 @@ def test_a_stopped_sweep_resumes_only_its_unfinished_jobs(smfg, monkeypatch):
         (["model=epidemic,epidemc"], "Did you mean 'epidemic'"),
         (["seed=0,1", "hydra.sweep.subdir=same"], "the same folder"),
         (["seed=0,1", "hydra.sweep.subdir=../${seed}"], "must lie below"),
+        (["seed=0,1", "hydra.sweep.subdir=~/${seed}"], "must lie below"),
+        (["gamma=interval(0,1)"], "needs a sweeper"),
         (["seed=range(0)"], "no jobs"),
         (["seed=0,1", "shards=2", "hydra/launcher=joblib"], "shards and a parallel launcher"),
     ],
@@ -114,6 +118,23 @@ def test_an_experiment_file_can_hold_the_sweep(smfg, plan_only):
     job = json.loads(Path("sweep/nu10-3/job.json").read_text())
     assert job["overrides"] == {"nu": 10, "dt": 0.25, "experiment": "e.yaml"}
     assert job["wandb"]["group"].endswith("/sweep")
+
+
+def test_hydras_resolvers_and_folder_names_work_as_in_hydra(smfg, plan_only):
+    style = "hydra.job.config.override_dirname"
+    smfg(
+        *["train", "-m", "model.gamma=1,2", "seed=${hydra:job.num}", "x0=${hydra.job.num}"],
+        *["logger=wandb", "wandb.name=${now:%f}", "hydra.sweep.dir=${now:%f}"],
+        *[f"{style}.exclude_keys=[seed,model.x0,logger,wandb.name]", f"{style}.kv_sep=-"],
+        "hydra.sweep.subdir=${hydra.job.override_dirname}/${hydra:job.num}_${now:%f}",
+    )
+    (folder,) = Path().iterdir()
+    names = [f"gamma-1/0_{folder}", f"gamma-2/1_{folder}"]
+    assert plan_only == [("Basic", names)]
+    for number, name in enumerate(names):
+        job = json.loads((folder / name / "job.json").read_text())
+        assert job["settings"]["seed"] == job["parameters"]["x0"] == job["overrides"]["x0"] == number
+        assert job["wandb"]["name"] == folder.name
 
 
 def test_a_launcher_in_a_swept_experiment_file_is_not_ignored(smfg, plan_only):
@@ -153,5 +174,7 @@ def test_a_strangers_sweep_is_never_evaluated(smfg, plan_only, monkeypatch):
 )
 def test_the_folder_of_the_paper_and_the_studies_is_optional(smfg, monkeypatch, typed, expected):
     for function in ("paper.run_paper", "theorems.run_studies"):
-        monkeypatch.setattr(f"stackelberg_mfg.studies.{function}", lambda folder, given: (str(folder), given))
+        monkeypatch.setattr(
+            f"stackelberg_mfg.studies.{function}", lambda folder, given, train: (str(folder), given)
+        )
     assert smfg(*typed).out == f"{expected}\n"

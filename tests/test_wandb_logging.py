@@ -18,6 +18,7 @@ from stackelberg_mfg.reporting import wandb_run as run_module
 from stackelberg_mfg.reporting import wandb_server
 from stackelberg_mfg.reporting.dashboard import build_dashboard, publish_dashboard
 from stackelberg_mfg.reporting.wandb_run import wandb_run
+from stackelberg_mfg.runs.config.keys import job_for
 
 MADE_UP_KEY = "0" * 40
 
@@ -117,6 +118,29 @@ def test_a_run_reads_back_as_logged(tmp_path):
     assert Path(entry["local_path"]).read_bytes() == b"weights"
     assert run["exit"][0]["exit_code"] == 0
     assert not {"stats", "environment"} & set(run)
+
+
+def test_a_jobs_names_reach_wandb_whatever_the_environment_says(tmp_path, monkeypatch):
+    for name, value in {
+        "PROJECT": "theirs",
+        "NAME": "theirs",
+        "TAGS": "a,b",
+        "RUN_GROUP": "g",
+        "NOTES": "n",
+    }.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    monkeypatch.setenv("WANDB_DIR", "~")
+    job = job_for(["logger=wandb", "wandb.project=mine", "wandb.tags=[]"])
+    with wandb_run({}, tmp_path / "run", **job.wandb):
+        pass
+    start = read_runs(tmp_path / "home")[0]["run"][0]
+    assert [start[key] for key in ("project", "display_name", "run_group", "notes")] == [
+        "mine",
+        "theirs",
+        "g",
+        "n",
+    ]
+    assert not start.get("tags")
 
 
 def test_segments_are_separate_runs_in_one_group_and_failures_exit_non_zero(tmp_path, monkeypatch):

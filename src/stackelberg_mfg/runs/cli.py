@@ -7,6 +7,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import NoReturn
@@ -130,6 +131,7 @@ def _dispatch(command: str, given: argparse.Namespace) -> int:
 
 
 def _study(command: str, folder: str | None, overrides: list[str]) -> int:
+    from stackelberg_mfg.runs.sweeps.named_runs import run_named
     from stackelberg_mfg.studies.paper import run_paper
     from stackelberg_mfg.studies.theorems import run_studies
 
@@ -137,7 +139,8 @@ def _study(command: str, folder: str | None, overrides: list[str]) -> int:
         overrides = [folder, *overrides]
         folder = None
     run = run_paper if command == "paper" else run_studies
-    print(run(user_path(folder or f"outputs/{command}"), overrides))
+    path = user_path(folder or f"outputs/{command}")
+    print(run(path, overrides, partial(run_named, command, path, overrides)))
     return 0
 
 

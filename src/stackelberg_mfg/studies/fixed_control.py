@@ -91,16 +91,16 @@ def against_time_step(game: SystemicRisk, dates: Sequence[int], batches: int, se
 def against_width(game: SystemicRisk, widths: Sequence[int], draws: int, seed: int) -> Gaps:
     """The distance between the costs of a control and of its fit by networks: RMS over `draws` fits.
 
-    One neuron could fit the equilibrium, which is linear, so the control is a bent version of it.
+    One neuron could fit the equilibrium, which is linear, so the control is a nonlinear perturbation of it.
     """
-    straight = continuous_equilibrium(game)
+    linear = continuous_equilibrium(game)
 
-    def bent(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
-        bend = torch.tanh((1 + t) * (x - game.x0))
-        lam, p = straight.at(t, game.x0 + bend / (1 + t))
-        return lam + 0.2 * bend, p
+    def perturbed(t: float, x: Tensor) -> tuple[Tensor, Tensor]:
+        saturated = torch.tanh((1 + t) * (x - game.x0))
+        lam, p = linear.at(t, game.x0 + saturated / (1 + t))
+        return lam + 0.2 * saturated, p
 
-    control = Control(bent, straight.initial_value)
+    control = Control(perturbed, linear.initial_value)
     generator = torch.Generator().manual_seed(seed)
     dw = _increments(game, game.time_steps, 16, 256, generator)
     cost = penalized_costs(game, control, dw).mean()

@@ -16,7 +16,7 @@ from stackelberg_mfg.reporting.sweep import write_results
 from stackelberg_mfg.reporting.tables import FIGURES, Table, rounded
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.storage.run_folder import FIGURE
-from stackelberg_mfg.studies.batch import REPORT, TABLE, closing_text, run_batch
+from stackelberg_mfg.studies.batch import REPORT, TABLE, Train, closing_text
 
 _METHODS = {
     "penalty": ("penalty (paper)", PALETTE[1]),
@@ -69,9 +69,9 @@ PLAN = {
 }
 
 
-def run_paper(folder: Path, overrides: Sequence[str] = ()) -> str:
+def run_paper(folder: Path, overrides: Sequence[str], train: Train) -> str:
     """Run or continue the experiments, with `overrides` applied to each. Returns the terminal's table."""
-    jobs = run_batch("paper", folder, PLAN, overrides)
+    jobs = train(PLAN, ())
     return closing_text(folder, write_paper_report(folder, jobs, overrides).text(), list(jobs.values()))
 
 

@@ -17,13 +17,13 @@ from stackelberg_mfg.studies.fixed_control import Gaps
 from stackelberg_mfg.studies.penalized_optimum import penalized_optimum
 from stackelberg_mfg.studies.rates import Rate
 
-# Below this ν the principal removes nearly all defaults by cheating, so the errors are not yet a power law.
+# Below this ν the principal trades nearly all defaults for penalty, so errors are not yet a power law.
 _ASYMPTOTIC_NU = 100
 
 
 @dataclass(frozen=True)
-class Path:
-    """The penalized optimum against ν. The cost's error is signed: below zero, the principal cheats."""
+class PenaltyPath:
+    """The penalized optimum against ν. The cost's error is signed: violating the constraint lowers it."""
 
     nu: Array
     policy_error: Array
@@ -31,26 +31,26 @@ class Path:
     residual: Array
 
 
-def optimum_path(dt: float, nus: Sequence[float], *, with_floor: bool) -> Path:
+def optimum_path(dt: float, nus: Sequence[float], *, with_floor: bool) -> PenaltyPath:
     game = SystemicRisk(dt=dt)
     exact = systemic_risk.optimum(game)
     rows = []
     for nu in nus:
         policy, result = penalized_optimum(game, nu, with_floor=with_floor)
         error = np.sqrt(np.mean((policy - exact.curves["policy_0"]) ** 2))
-        residual = result.defect + with_floor * result.floor
+        residual = result.z_error + with_floor * result.floor
         rows.append([nu, error, result.principal_cost - exact.principal_cost, residual])
-    return Path(*np.array(rows).T)
+    return PenaltyPath(*np.array(rows).T)
 
 
-def trained_path(runs: Mapping[float, Job]) -> Path:
+def trained_path(runs: Mapping[float, Job]) -> PenaltyPath:
     keys = ("policy_error", "principal_cost", "exact_principal_cost", "terminal_residual")
     rows = [[nu, *map(job.number, keys)] for nu, job in runs.items()]
     nu, error, cost, exact, residual = np.array(rows, dtype=float).T
-    return Path(nu, error, cost - exact, residual)
+    return PenaltyPath(nu, error, cost - exact, residual)
 
 
-def penalty_rates(without_floor: Path, with_floor: Path) -> list[Rate]:
+def penalty_rates(without_floor: PenaltyPath, with_floor: PenaltyPath) -> list[Rate]:
     """The theorem gives no rate, but its proof bounds the penalty by a constant over ν."""
 
     def rate(quantity: str, values: Array, bound: Fraction | None) -> Rate:
@@ -76,10 +76,13 @@ def trained_table(runs: Mapping[float, Job], default: Job) -> Table:
 
 
 def draw_paths(
-    with_floor: Mapping[float, Path], without_floor: Path, trained: Path, trained_dt: float
+    with_floor: Mapping[float, PenaltyPath],
+    without_floor: PenaltyPath,
+    trained: PenaltyPath,
+    trained_dt: float,
 ) -> Figure:
     points = {"color": PALETTE[1], "marker": "o", "markersize": 5, "linestyle": "", "zorder": 4}
-    lines: list[tuple[str, Path, dict[str, Any]]] = [
+    lines: list[tuple[str, PenaltyPath, dict[str, Any]]] = [
         *(
             (f"penalized optimum, dt = {dt:g}", path, {"color": colour})
             for (dt, path), colour in zip(with_floor.items(), (PALETTE[1], PALETTE[0]), strict=True)

@@ -15,7 +15,7 @@ from stackelberg_mfg.reporting.sweep import add_notes
 from stackelberg_mfg.reporting.tables import Table
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.studies import fixed_control, penalty_weight
-from stackelberg_mfg.studies.batch import REPORT, TABLE, closing_text, run_batch
+from stackelberg_mfg.studies.batch import REPORT, TABLE, Train, closing_text
 from stackelberg_mfg.studies.rates import Rate, draw_rates, rates_table
 
 _DT, _PAPER_DT = 0.1, 0.02
@@ -23,11 +23,11 @@ _TRAINED_NU = (1, 3, 10, 30, 100, 1000)
 _GAME = ("model=systemic_risk", f"dt={_DT}")
 
 
-def run_studies(folder: Path, overrides: Sequence[str] = ()) -> str:
+def run_studies(folder: Path, overrides: Sequence[str], train: Train) -> str:
     """Run or continue the studies. `overrides` apply to the trained runs. Returns the terminal's tables."""
     plan = {f"penalty-nu{nu}": [*_GAME, "solver=penalty", f"nu={nu}", "N=512"] for nu in _TRAINED_NU}
     fixed = {*SystemicRisk().parameter_values(), "nu", "penalty", "penalty_function", "policy"} - {"dt"}
-    jobs = run_batch("study", folder, {**plan, "default": _GAME}, overrides, fixed)
+    jobs = train({**plan, "default": _GAME}, fixed)
     default = jobs["default"]
     trained = {float(nu): jobs[name] for nu, name in zip(_TRAINED_NU, plan, strict=True)}
 

@@ -1,5 +1,6 @@
 """A job's game and solver, at the step where its folder's checkpoint left them."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -31,7 +32,10 @@ def _restore(job: Job, folder: Path) -> BaseGame:
             f"{folder / CHECKPOINT} does not belong to the job beside it: the job, the game's code or the "
             "library has changed since. Move the checkpoint away to train from the first step."
         )
-        expected = prepared.parameter_values(), prepared.solver.settings
+        expected = (
+            prepared.parameter_values(),
+            replace(prepared.solver.settings, accelerator=checkpoint.settings.accelerator),
+        )
         if (checkpoint.parameters, checkpoint.settings) != expected:
             raise mismatch
         try:

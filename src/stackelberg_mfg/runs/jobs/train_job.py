@@ -58,9 +58,13 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
         with signals.at_once():
             solution = Solution.from_game(prepared)
             solution.summary()  # The certificate is computed on first use.
-        write_bytes(folder / FIGURE, png_bytes(solution.plot()))
+        write_overview(folder, solution)
         write_results(folder, solution, model=job.model, threads=torch.get_num_threads(), shards=job.shards)
         (folder / ERROR_LOG).unlink(missing_ok=True)
         bar.close()
         if logger is not None:
             logger.log_solution(solution, folder)
+
+
+def write_overview(folder: Path, solution: Solution) -> None:
+    write_bytes(folder / FIGURE, png_bytes(solution.plot()))

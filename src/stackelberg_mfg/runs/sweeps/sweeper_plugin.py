@@ -49,7 +49,14 @@ def run_sweeper(composer: Composer, config: DictConfig, overrides: Sequence[Over
         sweeper.sweep([str(override.input_line).lstrip("+") for override in space])
     print_report(folder)
     summaries = {path.parent: finished_summary(path.parent) for path in folder.rglob(JOB)}
-    if not any(summary and summary["status"] == "converged" for summary in summaries.values()):
+    costs = {
+        path: summary["principal_cost"]
+        for path, summary in summaries.items()
+        if summary and summary["status"] == "converged"
+    }
+    if costs:
+        print(f"Best trial: {(min if worst > 0 else max)(costs, key=costs.__getitem__)}")
+    else:
         tell("No trial converged, so the sweeper's best parameters mean nothing.")
     return 0 if all(summaries.values()) else 1
 
