@@ -62,6 +62,7 @@ def test_bad_overrides_are_refused_before_anything_runs(smfg, tmp_path, command,
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.usefixtures("no_overview")
 def test_a_stopped_batch_continues_and_keeps_its_settings(tmp_path, monkeypatch):
     plan = {name: ["model=systemic_risk", "solver=penalty"] for name in ("first", "second")}
     advance, steps = progress.advance, []

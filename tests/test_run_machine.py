@@ -27,8 +27,8 @@ pytestmark = pytest.mark.usefixtures("no_overview")
         (["model=contract_variance"], 1),
         (["model=epidemic"], 1),
         (["solver=penalty"], 1),
-        (["N=100000"], 8),
-        (["N=100000", "shards=4"], 2),
+        (["N=200000"], 8),
+        (["N=200000", "shards=4"], 2),
         (["threads=3"], 3),
     ],
 )
@@ -74,13 +74,13 @@ def test_a_run_continues_on_a_smaller_machine(smfg, stopped, larger):
     result = smfg("resume", "run")
     summary = summary_of("run")
     assert (result.code, summary["steps"], summary["threads"], summary["shards"]) == (0, 4, 1, 1)
-    assert all(f"started with {key}={value}" in result.err for key, value in larger.items())
+    assert all(f"started with {key}={value}" in result.out for key, value in larger.items())
 
 
 def test_resume_takes_the_machines_keys(smfg, stopped):
     stopped(accelerator="cuda", threads=64)
     result = smfg("resume", "run", "threads=1", "accelerator=cpu")
-    assert result.code == 0 and "started with" not in result.err
+    assert result.code == 0 and "started with" not in result.out
 
 
 @pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP], ids=errno.errorcode.get)

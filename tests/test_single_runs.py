@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -44,7 +45,7 @@ def after_step(monkeypatch):
 
 
 def saved_steps(folder):
-    return len(read_checkpoint(folder).solver_state["_extra_state"]["history"])
+    return len(read_checkpoint(folder).result["history"]["step"])
 
 
 def test_a_run_writes_its_folder_and_a_summary_without_noise(smfg, uninterrupted, monkeypatch):
@@ -247,3 +248,39 @@ def test_a_users_game_is_resumed_only_with_trust(smfg, after_step):
     assert smfg("resume", "run", "--trust").code == 0
     assert Path("theirs/was-imported").exists()
     assert summary_of("run")["parameters"]["pull"] == 2
+
+
+def test_resuming_notices_an_edited_equation_but_not_a_comment(smfg, after_step):
+    def edit(name, source):
+        # Under another name, because this process has imported the first.
+        job = Path("run/job.json")
+        job.write_text(re.sub(r"\w+\.py:", f"{name}:", job.read_text()))
+        Path(name).write_text(source)
+
+    Path("game.py").write_text(OWN_GAME)
+    after_step(2, lambda: signal.raise_signal(signal.SIGINT))
+    smfg(*RUN, "model=game.py")
+    edit("edited.py", OWN_GAME.replace("alpha + self", "2 * alpha + self"))
+    refused = smfg("resume", "run", "--trust")
+    assert (refused.code, saved_steps("run")) == (2, 2)
+    assert "have changed" in refused.err and "drift" in refused.err
+    edit("commented.py", OWN_GAME.replace("return -p", "return -p  # the cost is quadratic"))
+    assert smfg("resume", "run", "--trust").code == 0
+    assert summary_of("run")["notices"] == []
+
+
+@pytest.mark.parametrize(
+    ("typed", "expected"),
+    [
+        ([*TINY, "depth=5", "nu=10"], {"depth=5": "solver=penalty", "nu=10": "solver=penalty"}),
+        ([*TINY, "solver=penalty", "knots=8", "nu=3"], {"knots=8": "solver=penalty does not"}),
+        ([*TINY, "model=epidemic", "T=2", "accelerator=auto"], {"N=32": "finite game"}),
+    ],
+)
+def test_a_key_that_nothing_reads_draws_a_notice(smfg, typed, expected):
+    result = smfg("train", *typed, "hydra.run.dir=run")
+    notices = summary_of("run")["notices"]
+    assert result.code == 0 and len(notices) == len(expected)
+    for key, reason in expected.items():
+        (notice,) = (notice for notice in notices if notice.startswith(key))
+        assert reason in notice and notice in " ".join(result.out.split())

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import re
 import signal
 import sys
 from pathlib import Path
 from unittest.mock import Mock
 
 import pytest
+from report_samples import ParsedPage, read_rows
 from run_helpers import OWN_GAME, TINY, contents, result_of, summary_of
 
 from stackelberg_mfg.runs.jobs import train_job
@@ -50,6 +52,32 @@ def test_a_failing_job_keeps_its_traceback_and_the_rest_run(smfg):
     assert "3 of 4 jobs failed" in result.err
     assert "not_converged" in result.out
     assert "--trust" in smfg("resume", "sweep").err
+
+
+def test_a_swept_key_that_nothing_reads_draws_one_notice(smfg):
+    Path("game.py").write_text(OWN_GAME.replace("    aim:", "    spare: float = 0.0\n    aim:"))
+    result = smfg(*SWEEP, "model=game.py", "solver=lagrangian,penalty", "spare=0,1", "depth=2")
+    expected = [
+        "spare has no effect on the answer: no equation reads it.",
+        "In jobs 0, 1: depth has no effect on the answer: only solver=penalty reads it.",
+    ]
+    assert result.code == 0
+    assert re.findall("Notice: (.*)", result.out) == expected
+    assert set(expected) <= set(ParsedPage(Path("sweep/report.html")).texts)
+    assert all("spare" in row["notices"] for row in read_rows(Path("sweep/results.csv")))
+
+
+def test_a_sweep_is_not_finished_with_another_game(smfg, monkeypatch):
+    monkeypatch.setattr(sweep, "print_report", lambda folder: None)
+    Path("game.py").write_text(OWN_GAME)
+    assert smfg(*SWEEP, "model=game.py", "aim=1,-1").code == 1
+    # Under another name, because this process has imported the first.
+    Path("edited.py").write_text(OWN_GAME.replace("alpha + self", "2 * alpha + self"))
+    Path("sweep/sweep.json").write_text(
+        Path("sweep/sweep.json").read_text().replace("game.py:", "edited.py:")
+    )
+    result = smfg("resume", "sweep", "--trust")
+    assert result.code == 2 and "changed since job 0 finished, in: drift" in result.err
 
 
 def test_a_stopped_sweep_resumes_only_its_unfinished_jobs(smfg, monkeypatch):

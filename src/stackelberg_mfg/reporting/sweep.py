@@ -8,9 +8,10 @@ from typing import Any
 
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.jobs import Job, find_jobs
+from stackelberg_mfg.reporting.notices import stored_notices, sweep_notices
 from stackelberg_mfg.reporting.page import Page
 from stackelberg_mfg.reporting.sweep_figures import draw_against, draw_policies, value_text
-from stackelberg_mfg.reporting.tables import FIGURES, Table, rounded
+from stackelberg_mfg.reporting.tables import FIGURES, Table, printable, rounded
 from stackelberg_mfg.storage.run_folder import FINISHED
 
 _CSV_FIGURES = (
@@ -43,10 +44,11 @@ def build_report(folder: str | Path) -> str:
     if swept and shared:
         page.paragraph("In all jobs: " + " ".join(f"{key}={value_text(known[0], key)}" for key in shared))
     page.table(table)
+    add_notices(page, jobs)
     _add_figures(page, [job for job in jobs if job.status in FINISHED], swept)
     add_notes(page, jobs)
     page.write(path / "report.html")
-    return f"{table.text()}\n{count_statuses(jobs)}"
+    return closing_lines(table.text(), jobs)
 
 
 def results_table(jobs: Sequence[Job], keys: Sequence[str]) -> Table:
@@ -65,7 +67,7 @@ def results_table(jobs: Sequence[Job], keys: Sequence[str]) -> Table:
 def write_results(path: Path, jobs: Sequence[Job], keys: Sequence[str]) -> None:
     """A row a job, unrounded: the given override keys, the status, and the summary's figures."""
     settings = [key for key in _CSV_SETTINGS if key not in keys]
-    results = ["status", *_CSV_FIGURES, "steps_done", *settings, "notes"]
+    results = ["status", *_CSV_FIGURES, "steps_done", *settings, "notes", "notices"]
     header = ["job", *(f"override.{key}" if key in ("job", *results) else key for key in keys), *results]
 
     def row(job: Job) -> list[Any]:
@@ -76,6 +78,7 @@ def write_results(path: Path, jobs: Sequence[Job], keys: Sequence[str]) -> None:
             *map(job.number, _CSV_FIGURES),
             *map(job.summary.get, ["steps", *settings]),
             " ".join(job.notes),
+            " ".join(stored_notices(job.summary)),
         ]
 
     Table(header, [row(job) for job in jobs]).write_csv(path)
@@ -87,10 +90,25 @@ def count_statuses(jobs: Sequence[Job]) -> str:
     return f"{len(jobs)} {'job' if len(jobs) == 1 else 'jobs'}: {parts}."
 
 
+def closing_lines(table: str, jobs: Sequence[Job]) -> str:
+    notices = [f"Notice: {printable(notice)}" for notice in _notices(jobs)]
+    return "\n".join([table, count_statuses(jobs), *notices])
+
+
+def add_notices(page: Page, jobs: Sequence[Job]) -> None:
+    if notices := _notices(jobs):
+        page.heading("Notices")
+        page.bullets(notices)
+
+
 def add_notes(page: Page, jobs: Sequence[Job]) -> None:
     if notes := [f"Job {job.name} ({job.status}): {' '.join(job.notes)}" for job in jobs if job.notes]:
         page.heading("What went wrong")
         page.bullets(notes)
+
+
+def _notices(jobs: Sequence[Job]) -> list[str]:
+    return sweep_notices({job.name: (job.overrides, job.summary) for job in jobs if job.status in FINISHED})
 
 
 def _identity(job: Job, key: str) -> Any:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from stackelberg_mfg.reporting.notices import stored_notices
 from stackelberg_mfg.storage.run_folder import FINISHED
 
 _FIGURES = {
@@ -33,6 +34,9 @@ def closing_summary(summary: Mapping[str, Any], folder: Path) -> str:
     width = max(40, shutil.get_terminal_size().columns - 28)
     for failure in summary.get("failures") or ():
         rows += [("", line) for line in textwrap.wrap(f"- {failure}", width, subsequent_indent="  ")]
+    for notice in stored_notices(summary):
+        first, *rest = textwrap.wrap(notice, width, break_long_words=False, break_on_hyphens=False) or [""]
+        rows += [("notice", first), *(("", line) for line in rest)]
     rows.append(("folder", str(folder)))
     return "\n".join(f"{label:<25}{text}" for label, text in rows)
 

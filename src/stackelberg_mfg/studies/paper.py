@@ -12,7 +12,7 @@ from stackelberg_mfg.reporting.figures import EXACT, PALETTE, legend_entry, limi
 from stackelberg_mfg.reporting.jobs import Job
 from stackelberg_mfg.reporting.page import Page
 from stackelberg_mfg.reporting.panels import Curves, components
-from stackelberg_mfg.reporting.sweep import write_results
+from stackelberg_mfg.reporting.sweep import add_notices, write_results
 from stackelberg_mfg.reporting.tables import FIGURES, Table, rounded
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.storage.run_folder import FIGURE
@@ -84,6 +84,7 @@ def write_paper_report(folder: Path, jobs: Mapping[str, Job], overrides: Sequenc
     if overrides:
         page.paragraph(f"Every run was changed by: {shlex.join(overrides)}")
     page.table(table)
+    add_notices(page, list(jobs.values()))
     page.paragraph(
         "The error is the relative L2 distance of the mean effort from the exact one for contracts, and the "
         "RMS distance of the policy for systemic risk. As in the paper, a learned payment reads the whole "

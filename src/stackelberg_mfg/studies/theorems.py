@@ -11,7 +11,7 @@ import numpy as np
 from stackelberg_mfg.models import SystemicRisk
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.page import Page
-from stackelberg_mfg.reporting.sweep import add_notes
+from stackelberg_mfg.reporting.sweep import add_notes, add_notices
 from stackelberg_mfg.reporting.tables import Table
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.studies import fixed_control, penalty_weight
@@ -68,6 +68,7 @@ def run_studies(folder: Path, overrides: Sequence[str], train: Train) -> str:
     if overrides:
         page.paragraph(f"The trained runs were changed by: {shlex.join(overrides)}")
     page.table(runs)
+    add_notices(page, list(jobs.values()))
     add_notes(page, list(jobs.values()))
     page.write(folder / REPORT)
     return closing_text(folder, f"{slopes.text()}\n\n{runs.text()}", list(jobs.values()))

@@ -1,7 +1,5 @@
 """What happens between training steps: checkpoints, logging and stopping."""
 
-import signal
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -14,17 +12,6 @@ from stackelberg_mfg.storage.run_folder import write_progress
 
 # Saving never takes more than about this share of the time, however large the state or slow the disk.
 _SAVING_SHARE = 0.05
-
-
-class KeepSigtermHandler(Callback):
-    """Lightning's own handler ends training with exit code 0, and at different steps on different ranks."""
-
-    def __init__(self) -> None:
-        self.handler = signal.getsignal(signal.SIGTERM)
-
-    def on_train_start(self, trainer: Any, game: Any) -> None:
-        if threading.current_thread() is threading.main_thread() and self.handler is not None:
-            signal.signal(signal.SIGTERM, self.handler)
 
 
 class Checkpoints(Callback):

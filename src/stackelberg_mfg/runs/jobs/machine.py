@@ -5,10 +5,9 @@ import sys
 from dataclasses import replace
 
 from stackelberg_mfg.runs.job import Job
-from stackelberg_mfg.settings import Settings
 
-# Below this many activations on a date, waking a thread costs about as much as it saves.
-_ACTIVATIONS_PER_THREAD = 2**16
+# With less work than this on each date, waking a thread costs about as much as it saves.
+_BYTES_PER_THREAD = 3e6
 # An idle thread spins for milliseconds by default, on a core that another run needs. NumPy's own pool has
 # only small matrices to work on.
 _COURTEOUS_POOLS = {"GOMP_SPINCOUNT": "10000", "KMP_BLOCKTIME": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -25,10 +24,9 @@ def configure_thread_pools() -> None:
             os.environ.setdefault(name, value)
 
 
-def useful_threads(settings: Settings, state_dim: int, shards: int, available: int) -> int:
-    """The threads of each shard, for resolved settings."""
-    activations = (settings.N or 1) * (settings.populations or 1) * max(settings.width or 1, state_dim)
-    return max(1, min(available, activations // _ACTIVATIONS_PER_THREAD) // shards)
+def useful_threads(bytes_per_date: float, shards: int, available: int) -> int:
+    """The threads of each shard. A step goes from date to date, so only one date's work can be divided."""
+    return max(1, min(available, int(bytes_per_date / _BYTES_PER_THREAD)) // shards)
 
 
 def fitted(job: Job, has_gpu: bool) -> tuple[Job, list[str]]:
@@ -39,7 +37,7 @@ def fitted(job: Job, has_gpu: bool) -> tuple[Job, list[str]]:
     accelerator = "cpu" if asked == "cuda" and not has_gpu else asked
     changes = {"shards": (job.shards, shards), "threads": (job.threads, threads)}
     notices = [
-        f"The run started with {key}={before}, which this machine cannot give. It continues with {key}={now}."
+        f"The run started with {key}={before}, which this machine cannot give. It continued with {key}={now}."
         for key, (before, now) in {**changes, "accelerator": (asked, accelerator)}.items()
         if before != now
     ]

@@ -5,41 +5,39 @@ from pathlib import Path
 
 import torch
 
+from stackelberg_mfg.checks.review import changed_equations
+from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
-from stackelberg_mfg.preparation import with_solver
+from stackelberg_mfg.restoring import restore_game, start_or_resume
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs.machine import cores, useful_threads
-from stackelberg_mfg.storage.checkpoint import CHECKPOINT, read_checkpoint
-from stackelberg_mfg.storage.targets import import_game
+from stackelberg_mfg.storage.checkpoint import read_checkpoint
+from stackelberg_mfg.storage.targets import import_game, no_training
 
 
 def prepare_job(job: Job, folder: Path) -> BaseGame:
     """Also sets torch's threads for the job. The caller has established that the job's code is trusted."""
     available = min(torch.get_num_threads(), cores())
     torch.set_num_threads(job.threads or 1)
-    prepared = _restore(job, folder)
-    useful = useful_threads(prepared.solver.settings, prepared.state_dim, job.shards, available)
-    torch.set_num_threads(job.threads or useful)
+    settings = replace(job.settings, accelerator="cpu") if job.shards > 1 else job.settings
+    prepared = start_or_resume(folder, job.target, job.parameters, settings)
+    torch.set_num_threads(job.threads or useful_threads(_bytes_per_date(prepared), job.shards, available))
     return prepared
 
 
-def _restore(job: Job, folder: Path) -> BaseGame:
-    prepared = with_solver(import_game(job.target)(**job.parameters), job.settings)
-    if (folder / CHECKPOINT).exists():
+def edited_equations(job: Job, folder: Path) -> list[str]:
+    """The equations of a trusted job's game that are no longer those of its checkpoint."""
+    try:
         checkpoint = read_checkpoint(folder)
-        mismatch = InputError(
-            f"{folder / CHECKPOINT} does not belong to the job beside it: the job, the game's code or the "
-            "library has changed since. Move the checkpoint away to train from the first step."
-        )
-        expected = (
-            prepared.parameter_values(),
-            replace(prepared.solver.settings, accelerator=checkpoint.settings.accelerator),
-        )
-        if (checkpoint.parameters, checkpoint.settings) != expected:
-            raise mismatch
-        try:
-            prepared.solver.load_state_dict(checkpoint.solver_state)
-        except (KeyError, RuntimeError) as error:
-            raise mismatch from error
-    return prepared
+    except InputError:
+        return []
+    with no_training():
+        game = restore_game(checkpoint, import_game(job.target))
+    return list(changed_equations(checkpoint.fingerprint, game)) if checkpoint.fingerprint else []
+
+
+def _bytes_per_date(prepared: BaseGame) -> float:
+    settings = prepared.solver.settings
+    size = Size(settings.N or 1, settings.populations or 1)
+    return prepared.engine().sizing().step_bytes(settings, size) / prepared.time_steps

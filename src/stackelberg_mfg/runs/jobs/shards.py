@@ -18,7 +18,6 @@ import torch.distributed as dist
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.runs.job import Job
-from stackelberg_mfg.runs.jobs.callbacks import KeepSigtermHandler
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 
 _READY = b"ready\n"
@@ -60,7 +59,7 @@ def process_group(job: Job, folder: Path) -> Iterator[None]:
 def _join(scratch: Path, rank: int, shards: int) -> None:
     # The ranks meet through a file and talk over loopback, so nothing listens on the network.
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    store = dist.FileStore(str(scratch / "store"), shards)
+    store = dist.FileStore(str(scratch / "store"), shards)  # type: ignore[attr-defined]
     dist.init_process_group("gloo", store=store, rank=rank, world_size=shards)
 
 
@@ -76,7 +75,7 @@ def _serve(folder: Path, scratch: Path, rank: int) -> None:
     os.write(sys.stdout.fileno(), _READY)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     _join(scratch, rank, job.shards)
-    fit(prepare_job(job, folder), [KeepSigtermHandler()])
+    fit(prepare_job(job, folder))
     _leave_with_rank_zero()
 
 

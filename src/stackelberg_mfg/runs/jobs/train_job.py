@@ -11,15 +11,15 @@ from pytorch_lightning import Callback
 
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.reporting.figures import png_bytes
+from stackelberg_mfg.reporting.notices import job_notices
 from stackelberg_mfg.reporting.wandb_run import wandb_run
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
-from stackelberg_mfg.runs.jobs.callbacks import Checkpoints, EachRow, KeepSigtermHandler
+from stackelberg_mfg.runs.jobs.callbacks import Checkpoints, EachRow
 from stackelberg_mfg.runs.jobs.machine import fitted
 from stackelberg_mfg.runs.jobs.progress import advance, progress_bar
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 from stackelberg_mfg.runs.jobs.shards import process_group
-from stackelberg_mfg.runs.terminal import tell
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
 from stackelberg_mfg.storage.files import write_bytes
@@ -27,10 +27,7 @@ from stackelberg_mfg.storage.run_folder import ERROR_LOG, FIGURE, SUMMARY, write
 
 
 def train_job(job: Job, folder: Path, show_progress: bool) -> None:
-    if (folder / CHECKPOINT).exists():
-        job, cuts = fitted(job, torch.cuda.is_available())
-        for notice in cuts:
-            tell(notice)
+    job, cuts = fitted(job, torch.cuda.is_available()) if (folder / CHECKPOINT).exists() else (job, [])
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, torch.get_num_threads())
         with process_group(job, folder):
@@ -41,7 +38,7 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
                 write_progress(folder, prepared)
             signals.check()
 
-            callbacks: list[Callback] = [KeepSigtermHandler()]
+            callbacks: list[Callback] = []
             logger = None
             if job.wandb is not None:
                 config = {"model": job.model, **prepared.parameter_values(), **asdict(solver.settings)}
@@ -57,9 +54,11 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
         bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
         with signals.at_once():
             solution = Solution.from_game(prepared)
-            solution.summary()  # The certificate is computed on first use.
+            summary = solution.summary()  # The certificate is computed on first use.
         write_overview(folder, solution)
-        write_results(folder, solution, model=job.model, threads=torch.get_num_threads(), shards=job.shards)
+        machine = {"threads": torch.get_num_threads(), "shards": job.shards}
+        notices = job_notices(job.overrides, summary) + cuts
+        write_results(folder, solution, model=job.model, notices=notices, **machine)
         (folder / ERROR_LOG).unlink(missing_ok=True)
         bar.close()
         if logger is not None:

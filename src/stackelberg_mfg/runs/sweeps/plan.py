@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
-from hydra.core.override_parser.types import IntervalSweep, Override
+from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import InputError
@@ -81,8 +82,8 @@ def _choices(override: Override) -> list[Override]:
     """An override for each listed value, or for two points just inside an interval's ends."""
     if not override.is_sweep_override():
         return [override]
-    sweep = override.value()
-    if isinstance(sweep, IntervalSweep):
+    if override.is_interval_sweep():
+        sweep: Any = override.value()
         inner = sweep.start + (sweep.end - sweep.start) * _INSIDE
         values = [str(type(sweep.start)(value)) for value in (inner, sweep.start + sweep.end - inner)]
     else:

@@ -28,7 +28,7 @@ from stackelberg_mfg.runs.sweeps.plan import Plan, plan_sweep, read_plan, write_
 from stackelberg_mfg.runs.terminal import job_line, resume_command
 from stackelberg_mfg.storage.files import read_json
 from stackelberg_mfg.storage.run_folder import ERROR_LOG, JOB, SUMMARY, finished_summary
-from stackelberg_mfg.storage.targets import BUILT_IN
+from stackelberg_mfg.storage.targets import BUILT_IN, class_name
 
 
 def start_sweep(composer: Composer, master: DictConfig, overrides: Sequence[Override]) -> int:
@@ -59,6 +59,7 @@ def continue_sweep(folder: Path, config: DictConfig, trust: bool, machine: Mappi
         _refuse_shards(waiting, config)
         for job in waiting.values():
             job.require_trust(trust)
+        _refuse_edited_games(folder, plan, {job.target for job in waiting.values()} - set(BUILT_IN))
         for name, job in waiting.items():
             if not (folder / name / JOB).exists():
                 job.write(folder / name)
@@ -147,6 +148,20 @@ def _is_finished(folder: Path) -> bool:
     with suppress(InputError):
         return finished_summary(folder) is not None
     return False
+
+
+def _refuse_edited_games(folder: Path, plan: Plan, targets: set[str]) -> None:
+    """A job without a checkpoint cannot notice an edit, and would put another game into the table."""
+    finished = {job.target: name for name, job in plan.items() if _is_finished(folder / name)}
+    for target in targets & finished.keys():
+        from stackelberg_mfg.runs.jobs.restore import edited_equations
+
+        name = finished[target]
+        if changed := edited_equations(plan[name], folder / name):
+            raise InputError(
+                f"The equations of {class_name(target)} have changed since job {name} finished, in: "
+                f"{', '.join(changed)}. Undo the edit, or sweep the new game in another folder."
+            )
 
 
 def _refuse_shards(plan: Plan, config: DictConfig) -> None:
