@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run test test-slow lint wheel install fixture
+.PHONY: run test test-slow lint wheel install
 
 run: .venv/installed
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -28,12 +28,6 @@ wheel: .venv/installed-dev
 	$(BIN)/python -m build --outdir dist .
 
 install: .venv/installed
-
-# The stored run that the tests load. Renew it only together with the format.
-fixture: .venv/installed
-	rm -rf tests/data/stored_run
-	$(BIN)/smfg train model=emissions_tax dt=0.5 N=32 steps=4 threads=1 hydra.run.dir=tests/data/stored_run
-	rm -f tests/data/stored_run/overview.png tests/data/stored_run/.lock
 
 # torch comes first and alone, so that no other package picks its version.
 .venv/installed: pyproject.toml constraints.txt

@@ -60,7 +60,8 @@ def stopped(smfg, monkeypatch):
         job["settings"]["accelerator"] = accelerator
         Path("run/job.json").write_text(json.dumps(job | keys))
         checkpoint = torch.load("run/last.ckpt")
-        checkpoint["settings"]["accelerator"] = accelerator
+        for part in ("settings", "requested"):
+            checkpoint["answer"][part]["accelerator"] = accelerator
         torch.save(checkpoint, "run/last.ckpt")
 
     monkeypatch.setattr(machine, "cores", lambda: 1)

@@ -15,7 +15,7 @@ from stackelberg_mfg.runs.jobs import single_run, train_job
 from stackelberg_mfg.runs.jobs.lock import locked
 from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.runs.jobs.train_job import write_overview
-from stackelberg_mfg.solvers.base import Solver
+from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 from stackelberg_mfg.storage import read_checkpoint
 from stackelberg_mfg.storage.files import FORMAT_VERSION
 
@@ -208,7 +208,7 @@ def test_divergence_fails_the_run_and_keeps_the_last_good_checkpoint(smfg, after
     def diverge(solver):
         raise DivergenceError("Training diverged at step 2: the gradient is not finite.")
 
-    after_step(2, lambda: monkeypatch.setattr(Solver, "update", diverge))
+    after_step(2, lambda: monkeypatch.setattr(StrategySolver, "update", diverge))
     result = smfg(*RUN, "checkpoint_seconds=0")
     assert (result.code, summary_of("run")["status"], saved_steps("run")) == (1, "failed", 2)
     assert "step 2: the gradient" in result.err
