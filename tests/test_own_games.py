@@ -208,6 +208,8 @@ def test_a_game_may_use_those_names_for_itself():
     [
         (variant(spare=1.0)(), "Mine.spare has no effect"),
         (variant(volatility=0.3)(), "the constant `sigma`"),
+        (variant(volatility=[0.3])(), "the constant `sigma`"),
+        (AssignsAfter(damage=3), "its __init__ then set damage to 5"),
         (variant(tax=lambda self, x: x)(), "Mine.tax has no effect"),
         (variant(utility=lambda self, xi: xi)(), "has no payment"),
         (EmissionsTax(kappa=1), "has no payment"),

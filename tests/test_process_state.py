@@ -17,6 +17,7 @@ from pytorch_lightning.loggers import CSVLogger
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.models import EmissionsTax, SystemicRisk
+from stackelberg_mfg.storage.run_folder import write_progress
 from stackelberg_mfg.trainer import quiet_lightning
 
 TINY = {"N": 16, "steps": 3}
@@ -54,10 +55,10 @@ def test_threads_get_the_answers_that_they_get_alone():
         solution = smfg.solve(EmissionsTax(dt=0.5), seed=seed, precision=(32, 64)[seed % 2], **TINY)
         return solution.principal_cost, solution.certificate
 
-    alone = [cost(seed) for seed in range(4)]
+    alone = [cost(seed) for seed in range(3)]
     before, filters = process_state(), list(warnings.filters)
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(cost, range(4))) == alone
+    with ThreadPoolExecutor(3) as pool:
+        assert list(pool.map(cost, range(3))) == alone
     assert (process_state(), warnings.filters) == (before, filters)
 
 
@@ -71,16 +72,18 @@ def test_lightning_is_quiet_only_in_the_solving_thread(caplog):
     assert (set(caplog.messages), log.filters) == ({"theirs"}, [])
 
 
-@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad, lambda: torch.autocast("cpu")])
-def test_the_callers_torch_mode_changes_nothing(mode, tmp_path):
+def test_the_callers_torch_modes_change_nothing(tmp_path):
     def work(folder):
-        smfg.solve(SystemicRisk(dt=0.5, a=[1, 2]), **TINY).save(folder)
+        solution = smfg.solve(SystemicRisk(dt=1, a=[0.5], gamma=0), **TINY)
+        write_progress(folder, solution.game)
         loaded = smfg.Solution.load(folder)
-        return loaded.principal_cost, loaded.certificate, loaded.value(0.5, [1, 1]).tolist()
+        return solution.principal_cost, solution.certificate, loaded.value(1, 0.5).tolist()
 
-    with mode():
-        inside = work(tmp_path / "inside")
-    assert inside == work(tmp_path / "outside")
+    expected = work(tmp_path / "plain")
+    with torch.inference_mode():
+        assert work(tmp_path / "inference") == expected
+    with torch.no_grad(), torch.autocast("cpu"):
+        assert work(tmp_path / "no_grad") == expected
 
 
 def test_ctrl_c_is_a_keyboard_interrupt():

@@ -13,8 +13,7 @@ from stackelberg_mfg.models.parameters import STRUCTURE, declared_parameters, pl
 _CONSTANT_NOISE = "The volatility is the constant `sigma`."
 _FREE_STATE = "States are not bounded; a steep cost can keep agents from a region."
 _FREE_PAYMENT = "Payments are not bounded."
-# Names that ask for a missing feature, and what holds instead. A lone number never does: it may be a constant
-# that the class body has already used.
+# Names that ask for a missing feature, and what holds instead.
 _MISSING_FEATURES = {
     **dict.fromkeys(("volatility", "diffusion", "diffusion_coefficient"), _CONSTANT_NOISE),
     **dict.fromkeys(("common_volatility", "common_diffusion"), "Common noise has the constant weight `rho`."),
@@ -41,7 +40,9 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
 
     for key, instead in _MISSING_FEATURES.items():
         value = values.get(key, members.get(key))
-        if key not in read | mentioned and not isinstance(value, int | float | str | None):
+        # A constant called `volatility` asks for nothing: the class body may have given it to sigma.
+        asks = value is not None if key.endswith("_bounds") else callable(value)
+        if asks and key not in read | mentioned:
             raise InputError(
                 f"{name} has `{key}`, which is not supported, and which its equations never read. {instead} "
                 "Remove it, or another game would be solved than the one you wrote."
@@ -82,6 +83,10 @@ def _outdated(game: BaseGame) -> list[str]:
                 f"{name}.{key} was changed on the class after this game was made, so the game keeps "
                 f"{key} = {before}. Assign game.{key}, or make the game again."
             )
+    for key, given in game._constructor_arguments[1].items():
+        default, kept = game._class_values.get(key), game._constructed_with.get(key)
+        if default is not None and _plain_or(kept, key, given) not in (default, kept):
+            notices.append(f"{key}={given} was given to {name}, but its __init__ then set {key} to {kept}.")
     if game.own_members():
         derived_from = _read_by_constructor(game)
         notices += [
@@ -91,6 +96,14 @@ def _outdated(game: BaseGame) -> list[str]:
             if key in derived_from and values[key] != before
         ]
     return notices
+
+
+def _plain_or(kept: Any, key: str, given: Any) -> Any:
+    """`given` as a parameter's value. `kept` if it is none, as when __init__ takes None for "the usual"."""
+    try:
+        return plain_value(key, given, kept)
+    except InputError:
+        return kept
 
 
 def _reason(game: BaseGame, key: str) -> str:
