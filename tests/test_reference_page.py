@@ -11,9 +11,8 @@ from run_helpers import ROOT, TINY, summary_of
 import stackelberg_mfg
 from stackelberg_mfg import Certificate, FiniteGame, Game, Population, Solution
 from stackelberg_mfg.runs.cli import command_parsers
-from stackelberg_mfg.runs.config.keys import MACHINE_KEYS
+from stackelberg_mfg.runs.config.keys import MACHINE_KEYS, job_for
 from stackelberg_mfg.runs.config.sources import GROUPS
-from stackelberg_mfg.runs.jobs.api import job_for
 from stackelberg_mfg.settings import Settings
 
 

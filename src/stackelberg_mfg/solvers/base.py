@@ -132,11 +132,6 @@ class Solver(nn.Module, ABC):
         self.load_weights(answer["weights"])
         self.set_extra_state({"progress": answer, "scratch": scratch})
 
-    def load_state_dict(self, state: Any, *options: Any, **keywords: Any) -> Any:  # type: ignore[override]
-        if "saved" in state:
-            return self.restore(*state["saved"])
-        return super().load_state_dict(state, *options, **keywords)
-
     def get_extra_state(self) -> dict[str, Any]:
         """With this, `state_dict` is whole, as a Trainer's own checkpoints need."""
         history = {

@@ -42,12 +42,6 @@ class Checkpoint:
     result: dict[str, Any]
     scratch: dict[str, Any] | None
 
-    @property
-    def solver_state(self) -> dict[str, Any]:
-        """For callers of `Solver.load_state_dict`."""
-        history = {"history": self.result["history"]["step"]}
-        return {"saved": (self.result, self.scratch), "_extra_state": history}
-
     def answers(self, requested: Settings) -> bool:
         """Whether this run is what those settings ask for. Any choice fits what they leave open."""
         known = [asdict(settings) for settings in (self.settings, self.requested) if settings is not None]

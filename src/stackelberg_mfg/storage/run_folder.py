@@ -7,11 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
-from stackelberg_mfg import __version__
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT, checkpoint_of, write_checkpoint
 from stackelberg_mfg.storage.files import read_json, write_csv, write_json
+from stackelberg_mfg.version import __version__
 
 if TYPE_CHECKING:
     from stackelberg_mfg.models.base import BaseGame
