@@ -58,6 +58,15 @@ class Population:
         """Every member's control, shaped (..., N, control_dim)."""
         return shards.gather(self._controls)
 
+    @property
+    def weights(self) -> Tensor:
+        """The share of the population that each of `states` stands for, shaped (..., N, 1)."""
+        return torch.full_like(self.states[..., :1], 1 / self.states.shape[-2])
+
+    def average(self, values: Tensor) -> Tensor:
+        """The mean of values (..., N, k) that belong to `states` and `controls`, shaped (..., 1, k)."""
+        return values.mean(-2, keepdim=True)
+
     def expect(self, function: Callable[[Tensor], Tensor]) -> Tensor:
         """∫ function dμ, shaped (..., 1, k), for a function from states (..., N, m) to (..., N, k)."""
         values = function(self._states)
@@ -88,6 +97,14 @@ class Population:
         other.__dict__.pop("control_mean", None)
         return other
 
+    def _expanded(self, leading: tuple[int, ...]) -> "Population":
+        """The same, with these axes in front of (agent, component)."""
+        other = object.__new__(type(self))
+        for name, value in vars(self).items():
+            is_table = isinstance(value, Tensor) and value.ndim > 2
+            other.__dict__[name] = value.expand(*leading, -1, -1) if is_table else value
+        return other
+
     @cached_property
     def _states(self) -> Tensor:
         return self._of_members(self._all_states)
@@ -102,19 +119,16 @@ class Population:
         return values if self._members in (None, values.shape[-2]) else values.narrow(-2, 0, self._members)
 
     def _average(self, values: Tensor) -> Tensor:
+        """The mean over this rank's members, and then over the ranks."""
         return shards.average(values.mean(-2, keepdim=True))
 
 
-class StateShares(Population):
-    """A finite game's law: one agent for each state, who stands for that state's share."""
+class WeightedPopulation(Population):
+    """A law on a table: one agent for each node, who stands for that node's share."""
 
-    def __init__(self, states: Tensor, controls: Tensor | None, shares: Tensor) -> None:
+    def __init__(self, states: Tensor, controls: Tensor | None, weights: Tensor) -> None:
         super().__init__(states, controls)
-        self._shares = shares
-
-    @cached_property
-    def mean(self) -> Tensor:
-        return self._shares.mT
+        self._weights = weights
 
     @cached_property
     def states(self) -> Tensor:
@@ -124,5 +138,19 @@ class StateShares(Population):
     def controls(self) -> Tensor:
         return self._controls
 
-    def _average(self, values: Tensor) -> Tensor:
-        return (self._shares * values).sum(-2, keepdim=True)
+    @property
+    def weights(self) -> Tensor:
+        return self._weights
+
+    def average(self, values: Tensor) -> Tensor:
+        return (self._weights * values).sum(-2, keepdim=True)
+
+    _average = average
+
+
+class StateShares(WeightedPopulation):
+    """A finite game's law. Its states are indicator vectors, so their mean is the weights."""
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self._weights.mT

@@ -1,0 +1,116 @@
+"""The principal's way to the bottom of one valley: L-BFGS-B on the adjoint's gradient."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds
+from torch import Tensor
+
+from stackelberg_mfg.bellman.discretisation import Discretisation, Solved
+from stackelberg_mfg.bellman.mean_field import NoEquilibrium
+from stackelberg_mfg.bellman.policies import Policies
+from stackelberg_mfg.numerics.stepwise import next_point
+
+_FIRST_STEP = 0.3
+_GRADIENT_ACCURACY = 1e-4
+_PATIENCE = 8
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A policy with its outcome. `curvature` is the least seen on the way there, in the policy's units."""
+
+    weights: Tensor
+    outcome: Solved
+    curvature: float = 0.0
+    settled: bool = False
+
+    @property
+    def cost(self) -> float:
+        return self.outcome.cost if self.outcome.solved else torch.inf
+
+
+@dataclass(frozen=True)
+class Descent:
+    """`negligible` gives the fall in cost that is not worth seeking, from the lowest cost so far."""
+
+    nodes: Discretisation
+    policies: Policies
+    unit: Tensor
+    accuracy: float
+    anywhere: bool
+    negligible: Callable[[float], float]
+    most_steps: int = 200
+
+    def run(
+        self, best: Choice, give_up: Callable[[Choice], bool] = lambda _: False
+    ) -> Generator[Choice, None, Choice]:
+        """Yields the best choice so far after each equilibrium."""
+        origin, first_cost, outcome = best.weights, best.cost, best.outcome
+        stretch = (
+            (self.policies.shares(origin, outcome.flow, outcome.problem.space.x).sqrt() / self.unit)
+            .flatten()
+            .numpy()
+        )
+        low, high = (
+            ((end - origin).flatten().numpy() * stretch) for end in (self.policies.low, self.policies.high)
+        )
+        if (gradient := self._gradient(best, stretch)) is None:
+            return best
+        x, curvatures, costs = np.zeros_like(gradient), [best.curvature] * (best.curvature > 0), [first_cost]
+        steepness = float(np.linalg.norm(_free(x, gradient, low, high)))
+        # SciPy's first step has length one, so the variables are counted in the step that is wanted.
+        step = min(steepness / best.curvature, 1.0) if best.curvature > 0 else _FIRST_STEP
+        seen = [(0.0, gradient / (steepness or 1))]
+        for _ in range(self.most_steps):
+            left = float(np.linalg.norm(_free(x, gradient, low, high))) ** 2
+            enough = self.negligible(best.cost)
+            stalled = len(costs) > _PATIENCE and costs[-_PATIENCE - 1] - costs[-1] < enough
+            if left == 0 or stalled or (curvatures and left / (2 * min(curvatures[-6:])) < enough):
+                return replace(best, settled=True)
+            if (scaled := next_point(0 * x, Bounds(low / step, high / step), seen)) is None:
+                return replace(best, settled=True)
+            point = np.where(scaled <= low / step, low, np.where(scaled >= high / step, high, scaled * step))
+            weights = (origin + torch.from_numpy(point / stretch).view(origin.shape)).clamp(
+                self.policies.low, self.policies.high
+            )
+            trial = Choice(
+                weights,
+                self.nodes.solve(
+                    self.policies.policy(weights), best.outcome.start, self.accuracy, self.anywhere
+                ),
+            )
+            if (slope := self._gradient(trial, stretch)) is None:
+                # Where there is no equilibrium, the search is told of a wall.
+                value, slope = best.cost + 3 * abs(gradient @ (point - x)), -10 * gradient
+            else:
+                value = trial.cost
+                if (bend := (slope - gradient) @ (point - x)) > 0:
+                    curvatures.append(float(bend / ((point - x) @ (point - x))))
+            seen.append(((value - first_cost) / (steepness * step), slope / steepness))
+            if value < best.cost:
+                best, x, gradient = replace(trial, curvature=min(curvatures[-6:], default=0.0)), point, slope
+            costs.append(best.cost)
+            yield best
+            if give_up(best):
+                break
+        return best
+
+    def _gradient(self, choice: Choice, stretch: np.ndarray) -> np.ndarray | None:
+        if not choice.outcome.solved or choice.outcome.equilibrium is None:
+            return None
+        with torch.enable_grad():
+            weights = choice.weights.clone().requires_grad_()
+            try:
+                gradient = choice.outcome.equilibrium.gradient(
+                    weights, self.policies.policy(weights), _GRADIENT_ACCURACY
+                )
+            except NoEquilibrium:
+                return None
+        return gradient.flatten().numpy() / stretch if gradient.isfinite().all() else None
+
+
+def _free(x: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.where(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)), 0, gradient)

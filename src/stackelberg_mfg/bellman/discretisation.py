@@ -1,0 +1,161 @@
+"""How a game is put on nodes. A finite game has its own; a diffusion needs a grid that follows its agents."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.best_response import best_response, valleys
+from stackelberg_mfg.bellman.chain import Chain
+from stackelberg_mfg.bellman.control_problem import Policy
+from stackelberg_mfg.bellman.equilibrium import Equilibrium, equilibrium, is_small, local_equilibrium
+from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.mesh import Mesh
+from stackelberg_mfg.bellman.passes import law_of
+from stackelberg_mfg.bellman.policy_iteration import NotFinite
+
+
+@dataclass(frozen=True)
+class Start:
+    """A flow from which to solve, and its mesh if it has one."""
+
+    flow: Flow
+    mesh: Mesh | None = None
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What a policy leads to. Without an `equilibrium`, the flow is the nearest to one that was found."""
+
+    problem: MeanFieldProblem
+    policy: Policy
+    start: Start
+    equilibrium: Equilibrium | None
+
+    @property
+    def flow(self) -> Flow:
+        return self.start.flow
+
+    @cached_property
+    def cost(self) -> float:
+        with torch.no_grad():
+            return float(self.problem.principal_cost(self.flow, self.policy))
+
+    @property
+    def solved(self) -> bool:
+        return self.equilibrium is not None and abs(self.cost) < torch.inf
+
+
+class Discretisation(ABC):
+    """Level 0 is coarse, for searching. Each further level is finer."""
+
+    # Whether a scan of all controls costs little beside an equilibrium.
+    scans_cheaply = False
+
+    def __init__(self, game: Any) -> None:
+        self.game = game
+
+    @abstractmethod
+    def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem: ...
+
+    @abstractmethod
+    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+        """Populations far to each side of this one, from which other equilibria may be reached."""
+
+    @abstractmethod
+    def profile(self, outcome: Solved) -> Tensor:
+        """Numbers by which flows are compared, whatever their meshes. A difference of one is large."""
+
+    def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
+        """On the start's own nodes. With `anywhere`, no agent has a better control in another valley."""
+        mesh = start.mesh if start else None
+        return solved_on(self.problem(policy, mesh), mesh, policy, start and start.flow, accuracy, anywhere)
+
+    def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
+        """Likewise, on nodes of this level that hold the population."""
+        return self.solve(policy, start, accuracy, anywhere)
+
+    def finer(self, outcome: Solved, accuracy: float) -> Solved | None:
+        """The same on finer nodes, if there are any."""
+        return None
+
+    def can_refine(self, outcome: Solved, level: int) -> bool:
+        """Whether a search at this level is affordable, and finer than the outcome."""
+        return False
+
+    def holds(self, outcome: Solved) -> bool:
+        """Whether the population stays among the nodes."""
+        return True
+
+
+def solved_on(
+    problem: MeanFieldProblem,
+    mesh: Mesh | None,
+    policy: Policy,
+    flow: Flow | None,
+    accuracy: float,
+    anywhere: bool,
+) -> Solved:
+    try:
+        found = (equilibrium if anywhere else local_equilibrium)(problem, policy, flow, accuracy)
+    except (NoEquilibrium, NotFinite) as failure:
+        nearest = getattr(failure, "flow", None) or flow or problem.resting
+        return Solved(problem, policy, Start(nearest, mesh), None)
+    return Solved(problem, policy, Start(found.flow, mesh), found)
+
+
+class FiniteStates(Discretisation):
+    def __init__(self, chain: Chain) -> None:
+        super().__init__(chain.game)
+        self.chain, self.scans_cheaply = chain, len(chain.x) <= 40
+        self._problem: MeanFieldProblem | None = None
+
+    def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem:
+        self._problem = self._problem or MeanFieldProblem(self.game, self.chain, policy)
+        return self._problem
+
+    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+        """Nearly everyone in one state, for states spread over the list; and everyone at an extreme control."""
+        problem, flow, states = outcome.problem, outcome.flow, len(self.chain.x)
+        chosen = torch.linspace(0, states - 1, min(states, 5) if is_small(problem) else 3).round().long()
+        chosen = chosen if is_small(problem) else chosen[:2]
+        flows = [
+            replace(flow, mass=torch.cat([flow.mass[:1], flow.mass[1:].lerp(corner, 0.98)]))
+            for corner in self.chain.x[chosen]
+        ]
+        if problem.reads_controls and self.chain.actions is None:
+            flows += [
+                replace(flow, controls=problem.controls.clamp(flow.controls + s * problem.controls.unit))
+                for s in (-20, 20)
+            ]
+        elif problem.reads_controls:
+            flows += [
+                replace(flow, probabilities=one[:, None].expand_as(flow.probabilities))
+                for one in flow.controls[0, :5, 0]
+            ]
+        for crowd in flows:
+            try:
+                yield Start(_answered(problem, outcome.policy, crowd) if is_small(problem) else crowd)
+            except NotFinite:
+                continue
+
+    def profile(self, outcome: Solved) -> Tensor:
+        return outcome.flow.mass[:, 0].cumsum(1) * 5
+
+
+@torch.no_grad()
+def _answered(problem: MeanFieldProblem, policy: Policy, flow: Flow) -> Flow:
+    """A few rounds of best responses, which lead toward the stable equilibrium on this side."""
+    for share in (1.0, 1.0, 0.7, 0.5):
+        response = best_response(problem.facing(flow, policy), problem.controls, flow.controls)
+        best = (-response.q.nan_to_num(torch.inf) / (problem.entropy or 1e-12)).softmax(1)
+        mass = flow.mass.lerp(law_of(response.step, best, problem.space.initial), min(share, 0.999))
+        if problem.space.actions is None:
+            flow = Flow(mass, valleys(response, problem.controls)[0][:, :1], torch.ones_like(best[:, :1]))
+        else:
+            flow = Flow(mass, flow.controls, flow.probabilities.lerp(best, share))
+    return flow

@@ -1,0 +1,241 @@
+"""A grid that holds the agents wherever they go, and wherever they could profitably go."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.best_response import best_response, valleys
+from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.control_set import ControlSet, neutral_control
+from stackelberg_mfg.bellman.diffusion import Diffusion
+from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start, solved_on
+from stackelberg_mfg.bellman.grid import Grid
+from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.mesh import Mesh
+from stackelberg_mfg.bellman.passes import law_of
+from stackelberg_mfg.bellman.policy_iteration import NotFinite
+
+# By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
+_LEAST_NODES = {1: 48, 2: 24}
+_NODES_A_DEVIATION = {1: 3.0, 2: 1.8}
+_LEVELS = {1: (1, 3.5, 7, 14, 28), 2: (1, 2, 3, 4.5)}
+# Nodes times dates that a search may use at level 0, and at any level.
+_MOST_NODES = {1: (20_000, 120_000), 2: (40_000, 200_000)}
+# By dimension: how many times as wide the grids are that look for distant prizes, and their nodes an axis.
+WIDE_GRIDS = {1: ((4, 201), (20, 301)), 2: ((4, 45),)}
+_TAIL = 2e-6
+_MOST_FITS = 12
+
+
+class FittedGrid(Discretisation):
+    def __init__(self, game: Any) -> None:
+        super().__init__(game)
+        self.diffusion, self.m = Diffusion(game), game.state_dim
+        self._problems: dict[Mesh, MeanFieldProblem] = {}
+
+    def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem:
+        mesh = mesh or self._first_mesh(policy)
+        if mesh not in self._problems:
+            self._problems = dict(list(self._problems.items())[-3:])
+            self._problems[mesh] = MeanFieldProblem(self.game, Grid(self.diffusion, mesh), policy)
+        return self._problems[mesh]
+
+    def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
+        mesh = start.mesh if start and start.mesh else self._first_mesh(policy)
+        return solved_on(self.problem(policy, mesh), mesh, policy, start and start.flow, accuracy, anywhere)
+
+    def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
+        outcome, looked_far = self.solve(policy, start, accuracy, False), not anywhere
+        seen = self.diffusion.origin.expand(2, -1)
+        for _ in range(_MOST_FITS):
+            mesh = _mesh(outcome)
+            if not outcome.flow.mass.isfinite().all() or (not outcome.solved and self.holds(outcome)):
+                break
+            wanted = self._mesh_for(outcome, level if self.holds(outcome) else 0, seen)
+            if not self.holds(outcome):
+                # A box that has been needed once is kept, lest it grow and shrink in turn.
+                seen = _union(seen, mesh.extent(outcome.flow.mass, _TAIL))
+            elif _alike(mesh, wanted):
+                if looked_far:
+                    break
+                looked_far, outcome = True, self.solve(policy, outcome.start, accuracy, True)
+                facing = outcome.problem.facing(outcome.flow, policy)
+                if (
+                    far := self.tempting(facing, outcome.problem.controls, mesh, outcome.flow.controls)
+                ) is None:
+                    continue
+                seen = _union(mesh.box, far)
+                wanted = self._mesh_for(outcome, level, seen)
+            if wanted == mesh:
+                break
+            outcome = self.solve(policy, self.moved(outcome, wanted), accuracy, anywhere and looked_far)
+        if anywhere and not looked_far:
+            outcome = self.solve(policy, outcome.start, accuracy, True)
+        return outcome
+
+    def finer(self, outcome: Solved, accuracy: float) -> Solved:
+        mesh, factor = _mesh(outcome), 2 if self.m == 1 else 1.5
+        finer = Mesh.covering(
+            mesh.box, (torch.tensor(mesh.shape) * factor).round() + 1, self.diffusion.origin
+        )
+        return self.solve(
+            outcome.policy, self.moved(outcome, finer), accuracy, outcome.flow.controls.shape[1] > 1
+        )
+
+    def can_refine(self, outcome: Solved, level: int) -> bool:
+        mesh = _mesh(outcome)
+        return (
+            level < len(_LEVELS[self.m]) and self._mesh_for(outcome, level, mesh.box).nodes > 1.4 * mesh.nodes
+        )
+
+    def holds(self, outcome: Solved) -> bool:
+        mesh = _mesh(outcome)
+        extent, box = mesh.extent(outcome.flow.mass, 20 * _TAIL), mesh.box
+        limit = self._finite_part(outcome.problem.facing(outcome.flow, outcome.policy), _widened(box, 1.2))
+        return bool(
+            (((extent - box).abs() > mesh.cell_size / 2) | ((limit - box).abs() < mesh.cell_size)).all()
+        )
+
+    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+        """The law shifted near and far along each axis, along the diagonals, and drawn together or apart."""
+        mesh, flow, controls = _mesh(outcome), outcome.flow, outcome.problem.controls
+        mean = mesh.moments(flow.mass[:, 0])[0].mean(0)
+        sides = torch.tensor([side for side in itertools.product((-1.0, 0, 1), repeat=self.m) if any(side)])
+        moves = [(side * far, 1.0) for side in sides for far in ((3, 12) if side.norm() == 1 else (6,))]
+        facing = outcome.problem.facing(flow, outcome.policy)
+        for shift, stretch in [*moves, (0 * sides[0], 0.3), (0 * sides[0], 2.5)]:
+            places = mean + (mesh.states - mean) * stretch + shift * self.diffusion.spread
+            box = self._finite_part(facing, _union(mesh.box, places[[0, -1]]))
+            wide = self._covering(box, self.diffusion.spread, 0)
+            moved = self.moved(outcome, wide).flow
+            mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
+            # Those who went that way also pushed that way, which matters where agents read the others' controls.
+            push = shift[: len(controls.unit)] if len(controls.unit) <= self.m else shift.mean()
+            alpha = controls.clamp(moved.controls + push * controls.unit * outcome.problem.reads_controls)
+            yield Start(replace(moved, mass=mass, controls=alpha), wide)
+
+    def profile(self, outcome: Solved) -> Tensor:
+        mean, deviation = _mesh(outcome).moments(outcome.flow.mass[:, 0])
+        return torch.stack([mean - self.diffusion.origin, deviation]) / self.diffusion.spread
+
+    def moved(self, outcome: Solved, mesh: Mesh) -> Start:
+        old, flow = _mesh(outcome), outcome.flow
+        controls = outcome.problem.controls.clamp(old.read(flow.controls, mesh.states))
+        shares = old.read(flow.probabilities[..., None], mesh.states)[..., 0].clamp_min(0)
+        mass = mesh.deposit(old.states, flow.mass)
+        if mesh.nodes > old.nodes:
+            # Depositing on finer nodes would leave a comb.
+            mass = old.read(flow.mass[..., None], mesh.states)[..., 0]
+            mass = mass * ((mesh.states >= old.box[0]) & (mesh.states <= old.box[1])).all(1)
+            mass = mass / mass.sum(-1, keepdim=True)
+        mass[0] = self.diffusion.initial_law(mesh)
+        return Start(Flow(mass, controls, shares / shares.sum(1, keepdim=True)), mesh)
+
+    @torch.no_grad()
+    def tempting(
+        self, facing: ControlProblem, controls: ControlSet, mesh: Mesh, alpha: Tensor
+    ) -> Tensor | None:
+        """The box to which agents would go if the grid were far wider, unless they would stay on this one."""
+        for factor, nodes in WIDE_GRIDS[self.m]:
+            box = self._finite_part(facing, _widened(mesh.box, factor))
+            wide = Mesh.covering(box, torch.full((self.m,), nodes), self.diffusion.origin)
+            problem = replace(facing, space=Grid(self.diffusion, wide, monotone=True))
+            try:
+                response = best_response(
+                    problem, controls, controls.clamp(mesh.read(alpha[:, :1], wide.states)), rough=True
+                )
+            except NotFinite:
+                continue
+            best, grid = valleys(response, controls)[0][:, :1], Grid(self.diffusion, wide)
+            mass = law_of(
+                grid.transition(problem.stage(best)[1]), torch.ones_like(best[..., 0]), grid.initial
+            )
+            bulk = wide.extent(mass, 0.03)
+            if ((bulk[0] < mesh.box[0] - wide.cell_size) | (bulk[1] > mesh.box[1] + wide.cell_size)).any():
+                return bulk + torch.tensor([[-1], [1]]) * (3 * self.diffusion.spread + wide.cell_size)
+        return None
+
+    def mesh_around(self, facing: ControlProblem, extent: Tensor, deviation: Tensor, level: int) -> Mesh:
+        """For a population within `extent`, whose standard deviation is usually `deviation`."""
+        margin = 0.06 * (extent[1] - extent[0]) + 2 * self.diffusion.step_covariance.diagonal().sqrt()
+        return self._covering(
+            self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin])), deviation, level
+        )
+
+    def _mesh_for(self, outcome: Solved, level: int, seen: Tensor) -> Mesh:
+        mesh, mass = _mesh(outcome), outcome.flow.mass[:, 0]
+        extent, (mean, deviation) = mesh.extent(mass, _TAIL), mesh.moments(mass)
+        if not self.holds(outcome):
+            # The mean stays right when agents leave the grid, so it says how far they have gone.
+            reach = 5 * self.diffusion.spread
+            beyond = _union(
+                _widened(mesh.box, 1.6), torch.stack([mean.amin(0) - reach, mean.amax(0) + reach])
+            )
+            extent = torch.where((extent - mesh.box).abs() < 1.5 * mesh.cell_size, beyond, extent)
+        usual = deviation.quantile(0.4, 0).maximum(self.diffusion.step_covariance.diagonal().sqrt())
+        facing = outcome.problem.facing(outcome.flow, outcome.policy)
+        return self.mesh_around(facing, _union(extent, seen), usual, level)
+
+    def _covering(self, box: Tensor, deviation: Tensor, level: int) -> Mesh:
+        m = self.m
+        shape = ((box[1] - box[0]) / deviation * _NODES_A_DEVIATION[m]).clamp_min(_LEAST_NODES[m]) * _LEVELS[
+            m
+        ][level]
+        least = _LEAST_NODES[m] * _LEVELS[m][min(level, 1)]
+        most = max(_MOST_NODES[m][level > 0] / self.game.time_steps, least**m)
+        shape = (
+            (shape * min(1, most / float(shape.prod())) ** (1 / m)).clamp(12, 40 * _LEAST_NODES[m]).round()
+        )
+        return Mesh.covering(box, shape, self.diffusion.origin)
+
+    def _first_mesh(self, policy: Policy) -> Mesh:
+        diffusion = self.diffusion
+        starts = diffusion.starts[diffusion.start_weights > 1e-5 * diffusion.start_weights.max()]
+        box = _union(
+            diffusion.origin + torch.tensor([[-5.5], [5.5]]) * diffusion.spread,
+            torch.stack(starts.aminmax(dim=0)),
+        )
+        trial = MeanFieldProblem(self.game, Grid(diffusion, self._covering(box, diffusion.spread, 0)), policy)
+        return self._covering(
+            self._finite_part(trial.facing(trial.resting, policy), box), diffusion.spread, 0
+        )
+
+    @torch.no_grad()
+    def _finite_part(self, facing: ControlProblem, box: Tensor) -> Tensor:
+        """The part of the box around the start in which the equations have values, as a root or a log may not."""
+        mesh = Mesh.covering(box, torch.full((self.m,), 101 if self.m == 1 else 21), self.diffusion.origin)
+        problem = replace(facing, space=Grid(self.diffusion, mesh))
+        neutral = neutral_control(self.game).view(1, 1, 1, -1)
+        cost, motion = problem.stage(neutral, slice(facing.dates - 1, facing.dates))
+        finite = (cost + motion.sum(-1) + problem.terminal()).isfinite().flatten()
+        box = box.clone()
+        for place in mesh.states[~finite]:
+            if ((place >= box[0]) & (place <= box[1])).all():
+                offset = (place - self.diffusion.origin) / mesh.cell_size
+                axis = int(offset.abs().argmax())
+                side = int(offset[axis] > 0)
+                box[side, axis] = place[axis] - (2 * side - 1) * 2.5 * mesh.cell_size[axis]
+        return box if (box[1] > box[0]).all() else mesh.box
+
+
+def _mesh(outcome: Solved) -> Mesh:
+    assert outcome.start.mesh is not None
+    return outcome.start.mesh
+
+
+def _union(one: Tensor, other: Tensor) -> Tensor:
+    return torch.stack([one[0].minimum(other[0]), one[1].maximum(other[1])])
+
+
+def _widened(box: Tensor, factor: float) -> Tensor:
+    return box.mean(0) + (box - box.mean(0)) * factor
+
+
+def _alike(mesh: Mesh, wanted: Mesh) -> bool:
+    slack = 0.08 * (wanted.box[1] - wanted.box[0])
+    covers = (mesh.box[0] <= wanted.box[0] + slack) & (mesh.box[1] >= wanted.box[1] - slack)
+    return bool((covers & ((mesh.cell_size / wanted.cell_size).log().abs() < 0.3)).all())

@@ -1,0 +1,180 @@
+"""The equilibrium of a finite game, by Newton's method along a path of falling temperature.
+
+A hot game has one equilibrium, in which agents hardly react. Cooling it leads to one of the game itself,
+however strong the interaction, and to mixed strategies where no pure ones will do.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+from torch import Tensor
+
+from stackelberg_mfg.bellman.conditions import Conditions, Point
+from stackelberg_mfg.bellman.control_problem import Policy
+from stackelberg_mfg.bellman.jacobian import Jacobian
+from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.policy_iteration import gradients
+from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+
+_COLD = 1e-11
+_HOT = (3.0, 300.0)
+# Where agents mix, best responses jump. Stability is that of responses which are smoothed this much.
+_SMOOTH = 1e-3
+_MOST_STEPS = 400
+_MOST_DENSE = 700
+
+
+@dataclass(frozen=True)
+class PathEquilibrium:
+    path: "_Path"
+    point: Point
+
+    @property
+    def flow(self) -> Flow:
+        flow = self.point.flow
+        return Flow(flow.mass, flow.controls, flow.probabilities / flow.probabilities.sum(1, keepdim=True))
+
+    @torch.enable_grad()
+    def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
+        """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
+        system, point = self.path.system, self.point
+        move = torch.zeros_like(point.vector, requires_grad=True)
+        z, flow = system.split(move), point.flow
+        moved = Flow(
+            flow.mass + torch.cat([0 * z.mass[:1], z.mass]),
+            flow.controls + z.controls * point.control_slope * system.unit
+            if system.continuous
+            else flow.controls,
+            flow.probabilities + z.choices * point.probability_slope,
+        )
+        cost = system.problem.principal_cost(moved, policy)
+        direct, source = gradients([cost], [weights, move], [torch.ones_like(cost)], False)
+        factors = self.path.factorise(point)
+        if factors is None:
+            raise NoEquilibrium(self.flow)
+        adjoint = torch.from_numpy(factors.solve(source.nan_to_num(0, 0, 0).numpy(), "T"))
+        return (
+            direct
+            - gradients([system.at(point.vector, point.tau, policy).residual], [weights], [adjoint], False)[0]
+        )
+
+    @torch.no_grad()
+    def amplification(self) -> complex:
+        path, point = self.path, self.point
+        point = path.correct(path.system.vector_of(self.flow, _SMOOTH), _SMOOTH, 25) or point
+        own, interaction = splu(path.jacobian.own(point)), path.jacobian.interaction(point)
+        read = np.flatnonzero(np.diff(interaction.indptr))
+        pushes = interaction[:, read]
+        if len(read) > _MOST_DENSE:
+            return rightmost_eigenvalue(lambda change: -own.solve(pushes @ change)[read], len(read))
+        values = np.linalg.eigvals(-own.solve(pushes.toarray())[read]) if len(read) else np.zeros(1)
+        return complex(values[values.real.argmax()])
+
+
+@torch.no_grad()
+def solve(
+    problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool, keep_valleys: bool = False
+) -> PathEquilibrium:
+    """Unless `hot`, the start is tried as it is, and then warmed a little, so as to stay on its branch."""
+    centre = start.controls if keep_valleys else problem.controls.neutral
+    path = _Path(Conditions(problem, policy, start, centre))
+    for tau in _HOT if hot else (_COLD, 1e-5, 1e-2, *_HOT):
+        point = path.correct(path.system.vector_of(start, tau), tau, 12 if tau < 1 else 30)
+        if point and (point := path.cool(point)).tau == _COLD:
+            return PathEquilibrium(path, point)
+    raise NoEquilibrium(PathEquilibrium(path, path.coldest).flow if path.coldest else None)
+
+
+class _Path:
+    def __init__(self, system: Conditions) -> None:
+        self.system, self.jacobian = system, Jacobian(system)
+        self.steps, self.coldest = 0, None
+        decisions = torch.zeros(sum(part.numel() for part in system.index), dtype=torch.float64)
+        decisions[system.index.choices], decisions[system.index.controls] = 1, 1
+        self._decisions = sparse.diags_array(decisions.numpy())
+
+    def cool(self, point: Point) -> Point:
+        """Follow the path as far as it goes, in strides that adapt to how many steps each takes."""
+        stride, before = math.log(10), point
+        while point.tau > _COLD and self.steps < _MOST_STEPS:
+            tau, steps = max(point.tau * math.exp(-stride), _COLD), self.steps
+            guesses = [point.vector]
+            if before is not point:
+                # A logit grows with log τ, while a probability settles in step with τ itself.
+                shares = (
+                    math.log(tau / point.tau) / math.log(point.tau / before.tau),
+                    (tau - point.tau) / (point.tau - before.tau),
+                )
+                guesses += [
+                    self.system.moved(point.vector, s * (point.vector - before.vector)) for s in shares
+                ]
+            guess = min((self.system.at(vector, tau) for vector in guesses), key=lambda trial: trial.error)
+            colder = self.correct(guess, tau, 8)
+            if colder is None and stride < 0.2:
+                colder = self._past_fold(point.vector, point.tau / 2)
+                if colder is None:
+                    break
+                point = colder
+            if colder is None:
+                stride /= 3
+            else:
+                before, point = point, colder
+                stride *= 2.0 if self.steps - steps <= 2 else 1.3 if self.steps - steps <= 4 else 0.8
+        return point
+
+    def correct(self, start: Tensor | Point, tau: float, most_steps: int) -> Point | None:
+        point = start if isinstance(start, Point) else self.system.at(start, tau)
+        errors = [point.error]
+        while not self._solved(point):
+            if len(errors) > most_steps or (factors := self.factorise(point)) is None:
+                return None
+            step = torch.from_numpy(-factors.solve(point.residual.detach().numpy()))
+            trials = (
+                self.system.at(self.system.moved(point.vector, s * step), tau) for s in (1, 0.4, 0.1, 0.02)
+            )
+            better = next((trial for trial in trials if trial.error < max(errors[-3:])), None)
+            if better is None:
+                return None
+            point = better
+            errors.append(point.error)
+        if self.coldest is None or tau < self.coldest.tau:
+            self.coldest = point
+        return point
+
+    def factorise(self, point: Point, damping: float = 0.0) -> SuperLU | None:
+        self.steps += 1
+        if not math.isfinite(point.error):
+            return None
+        matrix = self.jacobian.own(point) + self.jacobian.interaction(point)
+        try:
+            return splu((matrix + damping * self._decisions).tocsc() if damping else matrix)
+        except RuntimeError:
+            return None
+
+    def _solved(self, point: Point) -> bool:
+        return point.error <= max(min(0.3 * point.tau, 0.01), 1e-10, 10 * self.system.rounding)
+
+    def _past_fold(self, vector: Tensor, tau: float) -> Point | None:
+        """Where the path turns back, let agents adjust gradually until they come to rest on another branch."""
+        point = self.system.at(vector, tau)
+        damping = max(tau, point.error)
+        for _ in range(80):
+            if self._solved(point):
+                return point
+            if (factors := self.factorise(point, damping)) is None:
+                return None
+            step = torch.from_numpy(-factors.solve(point.residual.detach().numpy()))
+            trial = self.system.at(self.system.moved(point.vector, step), tau)
+            # The step is trusted if the residual is what the linear model foretold.
+            foretold = -damping * torch.from_numpy(self._decisions @ step.numpy())
+            surprise = float((trial.residual.detach() - foretold).norm()) / point.error
+            uphill = float(foretold @ point.residual.detach()) < 0
+            if surprise < 1 and not uphill:
+                point, damping = trial, damping / (3 if surprise < 0.25 else 1)
+            else:
+                damping *= 4
+        return None

@@ -1,0 +1,106 @@
+"""The derivative of the map from a population to the flow of those who answer it best."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.control_problem import Policy
+from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.passes import backward, forward
+from stackelberg_mfg.bellman.policy_iteration import Response, gradients, hamiltonian_slope, times
+from stackelberg_mfg.bellman.space import Array, Transition, linear
+
+
+class Crowds:
+    """What agents read of a flow, as one vector: its law after date 0 and, if they read them, its controls."""
+
+    def __init__(self, problem: MeanFieldProblem, flow: Flow) -> None:
+        self.problem, self._first = problem, problem.space.initial[None, None]
+        # Controls count where there is mass, so that both parts of the vector are of like size.
+        self._weight = (flow.mass[:-1, ..., None].abs() + 0.01 / len(problem.space.x)) / problem.controls.unit
+
+    def pack(self, flow: Flow) -> Tensor:
+        controls = [(flow.mean_controls * self._weight).flatten()] if self.problem.reads_controls else []
+        return torch.cat([flow.mass[1:].flatten(), *controls])
+
+    def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
+        count = self.problem.dates * self._first.numel()
+        mass = torch.cat([self._first, vector[:count].view(self.problem.dates, 1, -1)])
+        return mass, vector[count:].view_as(self._weight) / self._weight if len(vector) > count else None
+
+
+class Linearised:
+    """`flow` answers `crowd` through `response`. `temperature` is that at which its choices are mixed."""
+
+    @torch.enable_grad()
+    def __init__(
+        self,
+        crowds: Crowds,
+        crowd: Tensor,
+        policy: Policy,
+        response: Response,
+        flow: Flow,
+        temperature: Tensor,
+    ) -> None:
+        self.crowd = crowd.detach().requires_grad_()
+        problem, step, pi = (
+            crowds.problem.against(*crowds.unpack(self.crowd), policy),
+            response.step,
+            flow.probabilities,
+        )
+        own = response.controls.detach().requires_grad_()
+        (cost, motion), terminal = problem.stage(own), problem.terminal()
+        by_date = partial(_values_from, step, pi), partial(forward, step, pi)
+
+        # By the envelope theorem the values change as if the controls stayed.
+        ahead, moved = response.values[1:], _change(motion)
+        p = step.costate(ahead)
+        d_q = _change(cost) + problem.space.by_node(p * moved)
+        d_values = linear(torch.cat([(pi * d_q).sum(1, keepdim=True), _change(terminal)]), *by_date)[1:]
+        p = p + linear(d_values, step.costate, step.displace)
+        if (curvature := step.curvature(ahead)) is not None:
+            p = p + times(curvature, moved)
+        d_alpha = -times(response.gain, _change(hamiltonian_slope(cost, motion, own, p)))
+        for slope, component in zip(response.motion_slopes, d_alpha.unbind(-1), strict=True):
+            moved = moved + slope * problem.space.like_motion(component)
+        arrivals = linear(problem.space.like_motion(flow.occupation) * moved, step.displace, step.costate)
+
+        d_pi = torch.zeros_like(pi)
+        if pi.shape[1] > 1:
+            d_q = d_q + linear(d_values, step.expect, partial(_carry, step))
+            d_pi = -pi * (d_q - (pi * d_q).sum(1, keepdim=True)) / temperature
+            arrivals = arrivals + linear(flow.mass[:-1] * d_pi, partial(_carry, step), step.expect)
+        d_mass = linear(torch.cat([torch.zeros_like(arrivals[:1]), arrivals]), *reversed(by_date))
+        self.flow = Flow(flow.mass + d_mass, flow.controls + d_alpha, pi + d_pi)
+        self.image = crowds.pack(self.flow)
+
+    def apply(self, vector: Array) -> Array:
+        return self._forward_mode(torch.from_numpy(np.ascontiguousarray(vector))).numpy()
+
+    def transpose(self, vector: Array) -> Array:
+        cotangent = torch.from_numpy(np.ascontiguousarray(vector))
+        return gradients([self.image], [self.crowd], [cotangent], False)[0].numpy()
+
+    @cached_property
+    def _forward_mode(self) -> Callable[[Tensor], Tensor]:
+        """The transpose is linear in its argument, so its own transpose is the derivative."""
+        with torch.enable_grad():
+            cotangent = torch.zeros_like(self.image, requires_grad=True)
+            pulled = gradients([self.image], [self.crowd], [cotangent], True)
+        return lambda vector: gradients(pulled, [cotangent], [vector], False)[0]
+
+
+def _change(tensor: Tensor) -> Tensor:
+    """Zero, with the tensor's derivatives."""
+    return tensor - tensor.detach()
+
+
+def _values_from(step: Transition, probabilities: Tensor, costs: Tensor) -> Tensor:
+    return backward(step, costs[:-1], costs[-1, 0], probabilities)
+
+
+def _carry(step: Transition, mass: Tensor) -> Tensor:
+    return torch.from_numpy(np.stack([step.carry_on(*row) for row in enumerate(mass.numpy())]))[:, None]

@@ -1,0 +1,120 @@
+"""A game on a space of nodes, and the flow of its population."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.control_set import ControlSet, neutral_control
+from stackelberg_mfg.bellman.passes import backward
+from stackelberg_mfg.bellman.space import Space
+from stackelberg_mfg.equations.population import ControlsUnknown, Population
+
+
+class NoEquilibrium(ArithmeticError):
+    """The search for an equilibrium failed. `flow` is the best that it reached, if any."""
+
+    def __init__(self, flow: "Flow | None" = None) -> None:
+        self.flow = flow
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The law (dates + 1, 1, nodes), and at each node the controls played and their probabilities."""
+
+    mass: Tensor
+    controls: Tensor
+    probabilities: Tensor
+
+    @property
+    def mean_controls(self) -> Tensor:
+        return (self.probabilities[..., None] * self.controls).sum(1, keepdim=True)
+
+    @property
+    def occupation(self) -> Tensor:
+        """The mass that makes each choice."""
+        return self.mass[:-1] * self.probabilities
+
+
+class MeanFieldProblem:
+    """`policy` is any admissible one. It serves to try the equations out."""
+
+    def __init__(self, game: Any, space: Space, policy: Policy) -> None:
+        self.game, self.space, self.dates = game, space, game.time_steps
+        self.entropy: float = 0.0 if space.actions is None else game.entropy
+        alpha = neutral_control(game)[None, None] if space.actions is None else space.actions
+        mass = space.initial.lerp(
+            torch.full_like(space.initial, 1 / len(space.x)), 0.0 if space.smooth_law else 1e-3
+        )
+        self.resting = Flow(
+            mass.expand(self.dates + 1, 1, -1),
+            alpha.expand(self.dates, -1, len(mass), -1),
+            mass.new_full((self.dates, len(alpha), len(mass)), 1 / len(alpha)),
+        )
+        self.broadcasts = False
+        self.broadcasts, self.reads_controls = self._try_out(policy)
+        self.controls = ControlSet(self.facing(self.resting, policy))
+
+    def against(self, mass: Tensor, controls: Tensor | None, policy: Policy) -> ControlProblem:
+        def crowd(dates: slice, with_controls: bool) -> Population:
+            return self.space.law(
+                mass[dates], controls[dates] if with_controls and controls is not None else None
+            )
+
+        return ControlProblem(self.game, self.space, crowd, policy, self.broadcasts)
+
+    def facing(self, flow: Flow, policy: Policy) -> ControlProblem:
+        return self.against(flow.mass, flow.mean_controls, policy)
+
+    def own_controls(self, flow: Flow) -> Tensor:
+        """The controls as the equations take them. Actions are the same everywhere, which saves work."""
+        return flow.controls if self.space.actions is None else self.space.actions[None]
+
+    def principal_cost(self, flow: Flow, policy: Policy) -> Tensor:
+        running, terminal = self.facing(flow, policy).principal(self.own_controls(flow))
+        return (flow.occupation * running).sum() + (flow.mass[-1:] * terminal).sum()
+
+    def values(self, flow: Flow, policy: Policy) -> Tensor:
+        """What agents who play as in the flow pay from each date and node on."""
+        problem = self.facing(flow, policy)
+        cost, motion = problem.stage(self.own_controls(flow))
+        cost = cost + self.entropy * flow.probabilities.clamp_min(1e-300).log()
+        return backward(self.space.transition(motion), cost, problem.terminal(), flow.probabilities)
+
+    def simulate(self, flow: Flow, policy: Policy) -> Flow:
+        """The law that these controls bring about, date by date, as the dynamics may read it."""
+        mass, alpha = self.space.initial.repeat(self.dates + 1, 1, 1), self.own_controls(flow)
+        problem = self.against(mass, flow.mean_controls, policy)
+        for date in range(self.dates):
+            motion = problem.stage(
+                alpha[date : date + 1] if len(alpha) > 1 else alpha, slice(date, date + 1)
+            )[1]
+            carried = self.space.transition(motion).carry_on(
+                0, (mass[date] * flow.probabilities[date]).numpy()
+            )
+            mass[date + 1] = torch.from_numpy(carried)
+        return replace(flow, mass=mass)
+
+    @torch.no_grad()
+    def _try_out(self, policy: Policy) -> tuple[bool, bool]:
+        """Whether the equations broadcast, and whether the agents' read the others' controls."""
+        dates, alpha = slice(0, min(2, self.dates)), self.resting.controls[:2, :1]
+        alpha = alpha * torch.tensor([1.0, 1.01, 1.02], dtype=alpha.dtype)[:, None, None]
+        alpha = alpha if self.space.actions is None else self.space.actions[None]
+        expanded = self.facing(self.resting, policy)
+        expected = expanded.stage(alpha, dates)
+        try:
+            found = replace(expanded, broadcasts=True).stage(alpha, dates)
+            replace(expanded, broadcasts=True).principal(self.resting.controls[:1, :1])
+            broadcasts = all(
+                torch.allclose(a, b, 1e-9, 0, True) for a, b in zip(found, expected, strict=True)
+            )
+        except (RuntimeError, IndexError, ValueError):
+            broadcasts = False
+        try:
+            self.against(self.resting.mass, None, policy).stage(alpha, dates)
+        except ControlsUnknown:
+            return broadcasts, True
+        return broadcasts, False

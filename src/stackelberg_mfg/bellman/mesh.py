@@ -1,0 +1,86 @@
+"""Equally spaced nodes in a box."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.splines import lagrange_weights
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Along each axis: the first node, the distance between nodes, and their number."""
+
+    low: tuple[float, ...]
+    spacing: tuple[float, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def cells(self) -> Tensor:
+        axes = [torch.arange(nodes, dtype=torch.float64) for nodes in self.shape]
+        return torch.cartesian_prod(*axes).view(self.nodes, -1)
+
+    @cached_property
+    def cell_size(self) -> Tensor:
+        return torch.tensor(self.spacing, dtype=torch.float64)
+
+    @cached_property
+    def states(self) -> Tensor:
+        return torch.tensor(self.low, dtype=torch.float64) + self.cells * self.cell_size
+
+    def position(self, x: Tensor) -> Tensor:
+        return (x - self.states[0]) / self.cell_size
+
+    def read(self, table: Tensor, x: Tensor) -> Tensor:
+        """From a table (..., nodes, k) to its values (..., points, k) at states (points, m)."""
+        index, weights = lagrange_weights(self.shape, self.position(x))
+        return sum(table[..., own, :] * weight[:, None] for own, weight in zip(index, weights, strict=True))  # type: ignore[return-value]
+
+    def deposit(self, x: Tensor, mass: Tensor) -> Tensor:
+        """From masses (..., points) at states (points, m) to a law on the nodes with the same moments."""
+        index, weights = lagrange_weights(self.shape, self.position(x))
+        law = mass.new_zeros(*mass.shape[:-1], self.nodes)
+        for own, weight in zip(index, weights, strict=True):
+            law.index_add_(-1, own, mass * weight)
+        return law
+
+    @property
+    def box(self) -> Tensor:
+        """The lowest and the highest corner."""
+        return self.states[[0, -1]]
+
+    @classmethod
+    def covering(cls, box: Tensor, shape: Tensor, through: Tensor) -> "Mesh":
+        """With a node at `through`, so that a population that starts at one point starts on one node."""
+        spacing = (box[1] - box[0]) / (shape - 2)
+        low = through - ((through - box[0]) / spacing).ceil() * spacing
+        return cls(tuple(low.tolist()), tuple(spacing.tolist()), tuple(shape.long().tolist()))
+
+    def extent(self, mass: Tensor, tail: float) -> Tensor:
+        """The box outside which laws (..., nodes) have less than `tail` to each side."""
+        corners = []
+        for axis, nodes in enumerate(self.shape):
+            marginal = (
+                mass.reshape(-1, *self.shape)
+                .movedim(axis + 1, -1)
+                .reshape(mass[..., 0].numel(), -1, nodes)
+                .sum(1)
+            )
+            ends = [
+                (side.cumsum(1).abs().amax(0) > tail).long().argmax() for side in (marginal, marginal.flip(1))
+            ]
+            corners.append(torch.stack([ends[0], nodes - 1 - ends[1]]))
+        return self.states[0] + torch.stack(corners, 1) * self.cell_size
+
+    def moments(self, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of laws (..., nodes)."""
+        mean = mass @ self.cells
+        deviation = (mass @ self.cells**2 - mean**2).clamp_min(0).sqrt()
+        return self.states[0] + mean * self.cell_size, deviation * self.cell_size

@@ -1,0 +1,149 @@
+"""The equilibrium as a root of crowd ↦ answer − crowd, by Newton steps that never form a matrix.
+
+Where a Newton step fails, implicit Euler steps follow the dynamics crowd' = answer − crowd, and lengthen into
+Newton steps as the residual falls (pseudo-transient continuation).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, gmres
+from torch import Tensor
+
+from stackelberg_mfg.bellman.control_problem import Policy
+from stackelberg_mfg.bellman.linearised import Crowds, Linearised
+from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.passes import law_of
+from stackelberg_mfg.bellman.policy_iteration import NotFinite, Response, gradients, improve
+from stackelberg_mfg.bellman.space import Array
+from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+
+_MOST_ANSWERS = 60
+_KRYLOV_VECTORS = 60
+# A watershed between two valleys cuts through a cell. Mixing at this share of the difference between their
+# costates sends to each about its share of the cell, which keeps the flow smooth.
+_WATERSHED = 0.3
+
+
+@dataclass(frozen=True)
+class KrylovEquilibrium:
+    """The answer to a crowd. It is an equilibrium as far as `residual` is small."""
+
+    crowds: Crowds
+    crowd: Tensor
+    policy: Policy
+    response: Response
+    flow: Flow
+    temperature: Tensor
+    residual: float
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        return Linearised(self.crowds, self.crowd, self.policy, self.response, self.flow, self.temperature)
+
+    @torch.enable_grad()
+    def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
+        """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
+        linear = Linearised(self.crowds, self.crowd, policy, self.response, self.flow, self.temperature)
+        cost = self.crowds.problem.principal_cost(linear.flow, policy)
+        direct, source = gradients([cost], [weights, linear.crowd], [torch.ones_like(cost)], False)
+        adjoint = _solve(linear.transpose, 1.0, source, accuracy)
+        return direct + gradients([linear.image], [weights], [adjoint], False)[0]
+
+    def amplification(self) -> complex:
+        return rightmost_eigenvalue(self.linearised.apply, len(self.crowd))
+
+
+@torch.no_grad()
+def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: float) -> KrylovEquilibrium:
+    crowds = Crowds(problem, start)
+    answer = _Answers(crowds, policy, start, accuracy)
+    best = now = answer(crowds.pack(start), start.controls)
+    if now is None or best is None:
+        raise NoEquilibrium
+    damping = 0.0
+    while now.residual > accuracy and answer.count < _MOST_ANSWERS:
+        gap = crowds.pack(now.flow) - now.crowd
+        forcing = min(0.01, max(1e-4, 0.1 * accuracy / now.residual))
+        step = _solve(now.linearised.apply, 1 + damping, gap, forcing)
+        for length in (1.0, 0.4, 0.15) if damping == 0 else (1.0,):
+            trial = answer(now.crowd + length * step, now.response.controls)
+            if trial and trial.residual < (2.0 if damping else 1 - 0.2 * length) * now.residual:
+                damping *= min(1.0, trial.residual / now.residual) if trial.residual > 1e-2 else 0.3
+                now = trial
+                break
+        else:
+            if now.residual < 100 * accuracy:
+                return now
+            damping = max(1.0, 3 * damping)
+        best = now if now.residual < best.residual else best
+    if best.residual > 100 * accuracy:
+        raise NoEquilibrium(best.flow)
+    return best
+
+
+class _Answers:
+    """Answers to crowds. The residual is how differently a crowd and its answer look to an agent."""
+
+    def __init__(self, crowds: Crowds, policy: Policy, start: Flow, accuracy: float) -> None:
+        self.crowds, self.problem, self.policy, self.accuracy = crowds, crowds.problem, policy, accuracy
+        self.count, self._mass = 0, start.mass
+        self._where = start.mass.abs().mean(0)[0] + 0.01 / start.mass.shape[-1]
+        self._scale = self._cost_spread(*self._seen(crowds.pack(start))[::2]) or 1.0
+
+    def __call__(self, crowd: Tensor, controls: Tensor) -> KrylovEquilibrium | None:
+        problem, space = self.problem, self.problem.space
+        self.count += 1
+        weights = self._mass[:-1].abs() + 1e-3 / len(space.x)
+        try:
+            facing = problem.against(*self.crowds.unpack(crowd), self.policy)
+            response = improve(facing, problem.controls, controls, weights, self.accuracy / 3)
+        except NotFinite:
+            return None
+        probabilities, temperature = torch.ones_like(response.q), response.q.new_ones(())
+        if controls.shape[1] > 1:
+            p = response.step.costate(response.values[1:])
+            temperature = _WATERSHED * (p[:, :1] - p[:, 1:]).norm(dim=-1) + 1e-4 * self._scale
+            probabilities = (-response.q / temperature).softmax(1)
+        flow = Flow(law_of(response.step, probabilities, space.initial), response.controls, probabilities)
+        if not flow.mass.isfinite().all():
+            return None
+        self._mass = flow.mass
+        cost, motion, terminal = (
+            a - b for a, b in zip(self._seen(self.crowds.pack(flow)), self._seen(crowd), strict=True)
+        )
+        moved = self._mean(space.by_node((motion.nan_to_num(0, 0, 0) / space.stride) ** 2)).mean().sqrt()
+        residual = self._cost_spread(cost, terminal) / self._scale + float(moved) * problem.dates
+        residual = residual if terminal.isfinite().any() and cost.isfinite().any() else math.inf
+        return KrylovEquilibrium(self.crowds, crowd, self.policy, response, flow, temperature, residual)
+
+    def _seen(self, crowd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        facing = self.problem.against(*self.crowds.unpack(crowd), self.policy)
+        return *facing.stage(self.problem.controls.typical[None]), facing.terminal()
+
+    def _cost_spread(self, running: Tensor, terminal: Tensor) -> float:
+        """A cost that is the same for every node and control changes no choice, so it is left out."""
+        total = 0.0
+        for cost in (running.nan_to_num(0, 0, 0), terminal.nan_to_num(0, 0, 0)):
+            centred = cost - self._mean(cost).mean(1)[:, None, None]
+            total += len(cost) * float(self._mean(centred**2).mean().sqrt())
+        return total
+
+    def _mean(self, table: Tensor) -> Tensor:
+        return table @ self._where / self._where.sum()
+
+
+def _solve(derivative: Callable[[Array], Array], shift: float, right: Tensor, accuracy: float) -> Tensor:
+    """(shift − D)⁻¹·right. Agents read few statistics, so D has low rank: start from what it leaves alone."""
+    first = right.numpy() / shift
+    rest = derivative(first) if first.any() else first
+    if not np.isfinite(rest).all() or not rest.any():
+        return torch.from_numpy(first)
+    operator = LinearOperator((len(first),) * 2, lambda v: shift * v - derivative(v), dtype=float)
+    floor = accuracy * min(np.linalg.norm(rest), np.linalg.norm(right.numpy()))
+    correction, _ = gmres(operator, rest, rtol=1e-10, atol=floor, restart=_KRYLOV_VECTORS, maxiter=1)
+    return torch.from_numpy(first + correction)

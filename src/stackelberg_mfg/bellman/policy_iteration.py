@@ -1,0 +1,152 @@
+"""Howard's policy iteration, with Newton steps on the Hamiltonian at all dates and nodes at once.
+
+It finds the bottom of each valley in which a choice starts, and the best among those.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.control_problem import ControlProblem
+from stackelberg_mfg.bellman.control_set import ControlSet
+from stackelberg_mfg.bellman.passes import backward
+from stackelberg_mfg.bellman.space import Transition
+
+_MOST_ITERATIONS = 40
+
+
+class NotFinite(ArithmeticError):
+    """The game's equations gave no finite value."""
+
+
+class Derivatives(NamedTuple):
+    """In the control: of cost + p·motion, once and twice, and of the motion, one component after another."""
+
+    slope: Tensor
+    hessian: Tensor
+    motion: list[Tensor]
+
+
+@dataclass(frozen=True)
+class Response:
+    """`q` is each choice's cost to go. `gain` says how its control answers a change of the slope."""
+
+    controls: Tensor
+    q: Tensor
+    values: Tensor
+    motion: Tensor
+    step: Transition
+    gain: Tensor
+    motion_slopes: list[Tensor]
+
+
+def gradients(
+    outputs: list[Tensor], inputs: list[Tensor], weights: list[Tensor], graph: bool
+) -> list[Tensor]:
+    """Like `torch.autograd.grad`, but what does not depend on an input adds zero."""
+    live = [pair for pair in zip(outputs, weights, strict=True) if pair[0].requires_grad]
+    if not live:
+        return [torch.zeros_like(tensor) for tensor in inputs]
+    kept, cotangents = zip(*live, strict=True)
+    found = torch.autograd.grad(kept, inputs, cotangents, True, graph, allow_unused=True)
+    return [torch.zeros_like(of) if part is None else part for part, of in zip(found, inputs, strict=True)]
+
+
+def hamiltonian_slope(cost: Tensor, motion: Tensor, alpha: Tensor, p: Tensor, graph: bool = True) -> Tensor:
+    return gradients([cost, motion], [alpha], [torch.ones_like(cost), p], graph)[0]
+
+
+def derivatives(cost: Tensor, motion: Tensor, alpha: Tensor, p: Tensor) -> Derivatives:
+    p = p.detach().requires_grad_()
+    slope = hamiltonian_slope(cost, motion, alpha, p)
+    axes = torch.eye(alpha.shape[-1], dtype=alpha.dtype)
+    rows, motions = zip(
+        *(gradients([slope], [alpha, p], [e.expand_as(slope)], False) for e in axes), strict=True
+    )
+    return Derivatives(slope.detach(), torch.stack(rows, -2), list(motions))
+
+
+@torch.enable_grad()
+def improve(
+    problem: ControlProblem, controls: ControlSet, alpha: Tensor, weights: Tensor, accuracy: float
+) -> Response:
+    """Iterate until the controls, averaged with these `weights`, are within `accuracy` units of the best."""
+    terminal = problem.terminal().detach()
+    length = torch.ones_like(alpha[..., 0])
+    last: Response | None = None
+    tolerance, least_left = 0.0, torch.inf
+    for _ in range(_MOST_ITERATIONS):
+        own, cost, motion, step = _evaluate(problem, alpha)
+        if last is not None:
+            allowed = last.q + 1e-14 * last.q.abs() + tolerance
+            worse = ~(cost.detach() + step.expect(last.values[1:]) <= allowed)
+            length = torch.where(worse, length / 5, (2 * length).clamp_max(1))
+            if worse.any():
+                own, cost, motion, step = _evaluate(
+                    problem, torch.where(worse[..., None], last.controls, alpha)
+                )
+        values = backward(step, cost, terminal)
+        if not values.isfinite().all():
+            if last is None:
+                raise NotFinite
+            break
+        ahead, alpha = values[1:], own.detach()
+        slope, hessian, motion_slopes = derivatives(cost, motion, own, step.costate(ahead))
+        if (curvature := step.curvature(ahead)) is not None:
+            columns = torch.stack(motion_slopes, -1)
+            hessian = hessian + _product(columns.mT, _product(curvature, columns))
+        slope, hessian = slope.nan_to_num(0, 0, 0), hessian.nan_to_num(0, 0, 0)
+        gain = _inverse(controls, alpha, slope, hessian) * length[..., None, None]
+        q = cost.detach() + step.expect(ahead)
+        last = Response(alpha, q, values, motion.detach(), step, gain, motion_slopes)
+
+        target = controls.clamp(alpha - times(gain, slope))
+        size = hessian.diagonal(dim1=-2, dim2=-1).abs() * controls.unit**2 + slope.abs() * controls.unit
+        tolerance = accuracy**2 * float((weights * size.sum(-1)).sum() / weights.expand_as(q).sum())
+        left = float((weights * (slope * (alpha - target)).abs().sum(-1)).sum() / weights.expand_as(q).sum())
+        # Near the end, a gain that no longer halves is rounding.
+        if left <= tolerance or least_left / 2 < left <= 1e4 * tolerance:
+            break
+        alpha, least_left = target, min(left, least_left)
+    assert last is not None
+    return last
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return _product(matrices, vectors[..., None])[..., 0]
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Many small matrix products. Written out, they are far quicker than `@`."""
+    total = left[..., :, :1] * right[..., :1, :]
+    for inner in range(1, left.shape[-1]):
+        total = torch.addcmul(total, left[..., :, inner : inner + 1], right[..., inner : inner + 1, :])
+    return total
+
+
+def _evaluate(problem: ControlProblem, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor, Transition]:
+    own = alpha.detach().requires_grad_()
+    cost, motion = problem.stage(own)
+    return own, cost, motion, problem.space.transition(motion.detach())
+
+
+def _inverse(controls: ControlSet, alpha: Tensor, slope: Tensor, hessian: Tensor) -> Tensor:
+    """|H|⁻¹ on the components that no bound holds. Where H is flat, the step stays within a few units."""
+    pressed = ((alpha <= controls.low) & (slope > 0)) | ((alpha >= controls.high) & (slope < 0))
+    unit = controls.unit * ~pressed
+    units = unit[..., :, None] * unit[..., None, :]
+    hessian, eye = hessian * units, torch.eye(alpha.shape[-1], dtype=alpha.dtype)
+    reach = 1000 + ((alpha - controls.neutral) / controls.unit).abs().amax(-1)
+    least = (slope * unit).abs().amax(-1) / reach + 1e-11 * hessian.abs().amax((-1, -2)) + 1e-140
+    if len(eye) == 1:
+        return units / hessian.abs().maximum(least[..., None, None])
+    if len(eye) == 2:
+        a, b, c = hessian[..., 0, 0], hessian[..., 0, 1], hessian[..., 1, 1]
+        centre, radius = (a + c) / 2, torch.hypot((a - c) / 2, b)
+        upper, lower = (1 / (centre + sign * radius).abs().maximum(least) for sign in (1, -1))
+        tilt = (hessian - centre[..., None, None] * eye) / (radius[..., None, None] + 1e-300)
+        return units * (upper[..., None, None] * (eye + tilt) + lower[..., None, None] * (eye - tilt)) / 2
+    curvatures, axes = torch.linalg.eigh(hessian)
+    return units * _product(axes / curvatures.abs().maximum(least[..., None])[..., None, :], axes.mT)

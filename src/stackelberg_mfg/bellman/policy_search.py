@@ -1,0 +1,293 @@
+"""The principal's search: score distant policies, descend from the best, and refine the grid.
+
+It goes by stages. What a stage needs of the earlier ones is a `Progress`, which holds plain values alone. So
+a run that is resumed repeats one stage at most, and ends with the same numbers.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.control_problem import Policy
+from stackelberg_mfg.bellman.descent import Choice, Descent
+from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start
+from stackelberg_mfg.bellman.mesh import Mesh
+from stackelberg_mfg.bellman.policies import Policies
+from stackelberg_mfg.bellman.policy_scale import PolicyScale
+
+ROUGH, FINE = 1e-5, 1e-7
+# The shares of the principal's gain that a descent may leave, in the search and at the end.
+_SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
+# The grid is refined while that changes the cost by more than this share of her gain.
+_GRID_CHANGE = 2e-3
+_MOST_DESCENTS = 5
+
+Stage = Generator[Choice, None, "Progress"]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    weights: Tensor
+    start: Start
+    cost: float
+    curvature: float = 0.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`reference` is the cost at the policy's origin, and `slight` a small change of cost near it."""
+
+    stage: str = "screen"
+    pending: list[Candidate] = field(default_factory=list)
+    optima: list[Candidate] = field(default_factory=list)
+    reference: float = 0.0
+    slight: float = 0.0
+    unregulated: float = math.nan
+    # How many policies were scored, their lowest and highest levels, and how many descents were made.
+    scored: int = 0
+    levels: Tensor | None = None
+    descents: int = 0
+    level: int = 0
+    knots: Mesh | None = None
+    settled: bool = False
+    grid_change: float = 0.0
+
+    def gain(self, cost: float) -> float:
+        """What the principal gains by a choice of this cost: the scale of all her tolerances."""
+        return max(self.reference - cost, self.slight) + 1e-12 * abs(cost) + 1e-300
+
+
+class PolicySearch:
+    """With a `rule` there is nothing to search, and only the grid is refined."""
+
+    def __init__(
+        self,
+        nodes: Discretisation,
+        policies: Policies,
+        reads_state: bool,
+        rule: Policy | None,
+        initial: Tensor | None,
+    ) -> None:
+        self.nodes, self.policies, self.reads_state, self.rule = nodes, policies, reads_state, rule
+        self.initial = None if initial is None else policies.nearest(initial)
+        self.zero = policies.flat(torch.zeros_like(policies.low))
+
+    @cached_property
+    def scale(self) -> PolicyScale:
+        return PolicyScale.measure(self.nodes.problem(self.policies.policy(self.zero)), self.policies)
+
+    def advance(self, progress: Progress) -> Stage:
+        """One stage. It yields after each equilibrium, and returns the progress made."""
+        if self.rule is not None and progress.stage == "screen":
+            return self._fixed(progress)
+        stages: dict[str, Any] = {"screen": self._screen, "descend": self._descend, "refine": self._refine}
+        return stages[progress.stage](progress)
+
+    def policy(self, weights: Tensor, knots: Mesh | None = None) -> Policy:
+        return self.rule or replace(self.policies, knots=knots).policy(weights)
+
+    def descent(self, progress: Progress, leaves: float, anywhere: bool) -> Descent:
+        accuracy, policies = (
+            FINE if leaves < _SEARCH_LEAVES else ROUGH / 10,
+            replace(self.policies, knots=progress.knots),
+        )
+        return Descent(
+            self.nodes,
+            policies,
+            self.scale.unit,
+            accuracy,
+            anywhere,
+            lambda cost: leaves * progress.gain(cost),
+        )
+
+    def distance(self, one: Tensor, other: Tensor) -> float:
+        return float(((one - other) / self.scale.unit).square().mean((0, 1)).sum().sqrt())
+
+    def _fixed(self, progress: Progress) -> Stage:
+        assert self.rule is not None
+        choice = Choice(self.zero, self.nodes.fit(self.rule, None, ROUGH, True, 0))
+        yield choice
+        return replace(
+            progress,
+            stage="refine",
+            optima=[_kept(choice)],
+            level=1,
+            reference=choice.cost,
+            slight=_cost_spread(choice.outcome),
+        )
+
+    def _score(self, weights: Tensor, near: Choice | None, anywhere: bool = False) -> Choice:
+        start = near.outcome.start if near and near.outcome.solved else None
+        return Choice(
+            weights,
+            self.nodes.fit(self.policy(weights), start, ROUGH, anywhere or self.nodes.scans_cheaply, 0),
+        )
+
+    def _screen(self, progress: Progress) -> Stage:
+        origin = self._score(self.policies.flat(self.scale.origin), None, anywhere=True)
+        yield origin
+        scored, dips, nearest = [origin], [], []
+        for ladder in self.scale.ladders(self.policies):
+            rungs = [origin]
+            for weights in ladder:
+                rungs.append(self._score(weights, rungs[-1]))
+                yield min([*scored, *rungs], key=_cost)
+                if rungs[-1].cost == math.inf and rungs[-2].cost == math.inf:
+                    break
+            costs = [*map(_cost, rungs), math.inf]
+            dips += [rung for i, rung in enumerate(rungs[1:], 1) if costs[i - 1] > costs[i] <= costs[i + 1]]
+            scored += rungs[1:]
+            nearest.append(abs(rungs[1].cost - origin.cost))
+        best, unregulated = min(scored, key=_cost), math.nan
+        for weights in self._ramps(best.weights, origin.weights):
+            scored.append(self._score(weights, best))
+            yield min(scored, key=_cost)
+        if self.distance(self.zero, origin.weights) < 100:
+            unregulated = (origin if self.zero.equal(origin.weights) else self._score(self.zero, origin)).cost
+        given = [] if self.initial is None else [self._score(self.initial, origin)]
+
+        ranked = sorted(scored, key=_cost)
+        starts = {
+            id(c): c
+            for c in [*given, ranked[0], *sorted(dips, key=_cost), origin, *ranked[1:3]]
+            if c.cost < math.inf
+        }
+        solved = [choice for choice in scored if choice.cost < math.inf] or [origin]
+        levels = torch.stack(torch.cat([choice.weights for choice in solved])[:, 0].aminmax(dim=0))
+        return replace(
+            progress,
+            stage="descend" if starts else "done",
+            pending=[_kept(choice) for choice in list(starts.values())[:_MOST_DESCENTS]],
+            optima=[] if starts else [_kept(origin)],
+            reference=origin.cost if origin.cost < math.inf else solved[len(solved) // 2].cost,
+            slight=0.01 * max([change for change in nearest if change < math.inf], default=0.0),
+            unregulated=unregulated,
+            scored=len(solved),
+            levels=levels,
+        )
+
+    def _ramps(self, best: Tensor, origin: Tensor) -> list[Tensor]:
+        """Policies that rise or fall over time, around the best flat one and around the origin."""
+        if self.policies.rows == 1:
+            return []
+        rise = torch.linspace(-1, 1, self.policies.rows).double()[:, None, None]
+        height = (best - origin).abs().maximum(self.scale.unit)
+        return [
+            (best + side * height * rise).clamp(self.policies.low, self.policies.high)
+            for side in (-1, 1, -3, 3)
+        ]
+
+    def _descend(self, progress: Progress) -> Stage:
+        start, known = progress.pending[0], progress.optima
+
+        def joins_known(choice: Choice) -> bool:
+            return any(
+                choice.cost >= optimum.cost - _SEARCH_LEAVES * progress.gain(optimum.cost)
+                and self.distance(choice.weights, optimum.weights)
+                <= 0.2 * self.distance(start.weights, optimum.weights)
+                for optimum in known
+            )
+
+        choice = yield from self._to_the_bottom(start, progress, 0, _SEARCH_LEAVES, joins_known)
+        if choice.cost < math.inf and not joins_known(choice):
+            near = 5 * _SEARCH_LEAVES * progress.gain(choice.cost)
+            known = [
+                o
+                for o in known
+                if self.distance(o.weights, choice.weights) > 0.1 or o.cost < choice.cost - near
+            ]
+            known = sorted([*known, _kept(choice)], key=_cost)
+        pending = progress.pending[1:]
+        stage = "descend" if pending else "refine"
+        return replace(
+            progress,
+            stage=stage,
+            pending=pending,
+            optima=known or [start],
+            descents=progress.descents + 1,
+            level=1,
+        )
+
+    def _refine(self, progress: Progress) -> Stage:
+        best, *others = progress.optima
+        if self.reads_state and best.weights.shape[1] == 1:
+            policies, weights = self.policies.with_states(best.weights, best.start.flow, best.start.mesh)
+            progress, best = (
+                replace(progress, knots=policies.knots),
+                replace(best, weights=weights, curvature=0.0),
+            )
+            best = _kept((yield from self._to_the_bottom(best, progress, 0, _SEARCH_LEAVES)))
+        choice = yield from self._to_the_bottom(best, progress, progress.level, _ANSWER_LEAVES)
+        finer = self.nodes.finer(choice.outcome, FINE) if choice.outcome.solved else None
+        change = 0.0 if finer is None else finer.cost - choice.cost if finer.solved else math.nan
+        again = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost) and self.nodes.can_refine(
+            choice.outcome, progress.level + 1
+        )
+        yield choice
+        return replace(
+            progress,
+            stage="refine" if again else "done",
+            optima=[_kept(choice), *others],
+            level=progress.level + again,
+            settled=choice.settled,
+            grid_change=change,
+        )
+
+    def _to_the_bottom(
+        self, start: Candidate, progress: Progress, level: int, leaves: float, give_up: Any = lambda _: False
+    ) -> Generator[Choice, None, Choice]:
+        """A descent keeps its nodes, and its agents their valleys. It is repeated if either was wrong."""
+        weights, policy, final = (
+            start.weights,
+            self.policy(start.weights, progress.knots),
+            leaves < _SEARCH_LEAVES,
+        )
+        descent = self.descent(progress, leaves, anywhere=self.nodes.scans_cheaply)
+        choice = Choice(
+            weights, self.nodes.fit(policy, start.start, descent.accuracy, final, level), start.curvature
+        )
+        yield choice
+        if self.rule is not None:
+            return replace(choice, settled=True)
+        for _ in range(4):
+            descent = replace(descent, anywhere=descent.anywhere or choice.outcome.flow.controls.shape[1] > 1)
+            bottom = yield from descent.run(choice, give_up)
+            if bottom.weights is choice.weights or give_up(bottom) or not bottom.outcome.solved:
+                return bottom
+            moved = self.distance(bottom.weights, choice.weights)
+            if final and moved < 0.02:
+                return bottom
+            outcome = self.nodes.fit(
+                bottom.outcome.policy, bottom.outcome.start, descent.accuracy, True, level
+            )
+            choice = replace(bottom, outcome=outcome)
+            if not outcome.solved or abs(choice.cost - bottom.cost) <= 0.01 * progress.gain(bottom.cost):
+                return choice
+            descent = replace(
+                descent, anywhere=descent.anywhere or outcome.start.mesh == bottom.outcome.start.mesh
+            )
+        return replace(choice, settled=False)
+
+
+def _cost(choice: Choice | Candidate) -> float:
+    return choice.cost
+
+
+def _kept(choice: Choice) -> Candidate:
+    return Candidate(choice.weights, choice.outcome.start, choice.cost, choice.curvature)
+
+
+@torch.no_grad()
+def _cost_spread(outcome: Solved) -> float:
+    """A scale for the cost of a fixed policy: how it differs among agents, and from that of agents at rest."""
+    problem, flow = outcome.problem, outcome.flow
+    running, terminal = problem.facing(flow, outcome.policy).principal(problem.own_controls(flow))
+    spread = abs(outcome.cost - float(problem.principal_cost(problem.resting, outcome.policy)))
+    for cost, mass in ((running, flow.occupation), (terminal, flow.mass[-1:])):
+        spread += float((mass.abs() * (cost - (mass * cost).sum((1, 2), keepdim=True)).abs()).sum())
+    return 0.1 * spread if math.isfinite(spread) else 0.0
