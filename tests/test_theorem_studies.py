@@ -22,8 +22,8 @@ def slope(gaps):
 
 def test_the_closed_form_agrees_with_simulation_away_from_equilibrium():
     game = SystemicRisk(dt=0.2, sigma=0.8, a=0.7, c=1.3, epsilon=1.2, x0=0.6)
-    policy, slope_defect, level_defect = np.linspace([0.2, 0.3, -0.1], [0.9, -0.2, 0.25], 10).T
-    exact = outcome(game, policy, slope_defect, level_defect)
+    policy, slope_error, level_error = np.linspace([0.2, 0.3, -0.1], [0.9, -0.2, 0.25], 10).T
+    exact = outcome(game, policy, slope_error, level_error)
 
     def at(t, x):
         n = round(t / game.dt)
@@ -33,12 +33,12 @@ def test_the_closed_form_agrees_with_simulation_away_from_equilibrium():
     noise = torch.randn(10, 40, 10_000, 1, generator=torch.Generator().manual_seed(0)).double()
     costs = fixed_control.penalized_costs(game, Control(at, float(exact.initial_value)), noise * game.dt**0.5)
     stderr = costs.std() / len(costs) ** 0.5
-    assert min(NU * exact.defect, NU * exact.floor, exact.principal_cost) > 20 * stderr
-    expected = exact.principal_cost + NU * (exact.defect + exact.floor)
+    assert min(NU * exact.z_error, NU * exact.floor, exact.principal_cost) > 20 * stderr
+    expected = exact.principal_cost + NU * (exact.z_error + exact.floor)
     assert costs.mean() == pytest.approx(expected, abs=4 * stderr)
 
 
-def test_without_defects_the_closed_form_is_the_equilibrium():
+def test_without_errors_the_closed_form_is_the_equilibrium():
     policy, zero = np.linspace(0.2, 0.9, 10), np.zeros(10)
     result, truth = outcome(GAME, policy, zero, zero), systemic_risk.response(GAME, policy[:, None])
     assert result.principal_cost == pytest.approx(truth.principal_cost)
