@@ -11,11 +11,11 @@ from pytorch_lightning import Trainer
 from scipy.special import ndtr
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.api import _quiet_lightning
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.models import Contract, SystemicRisk
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.particles.normals import balanced_normals
+from stackelberg_mfg.trainer import quiet_lightning
 
 
 class Reverting(smfg.Game):
@@ -132,7 +132,7 @@ def test_balanced_noise_keeps_normal_tails():
 def test_the_simulation_follows_a_users_own_trainer_into_double_precision(solver):
     game = prepared(SystemicRisk(dt=0.25, a=[0.1, 0.3]), solver=solver, N=16, steps=3)
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    with _quiet_lightning():
+    with quiet_lightning():
         Trainer(precision="64-true", max_epochs=1, enable_model_summary=False, **quiet).fit(game)
     assert game.solver.step == 3
     assert game.training_step().dtype == torch.float64

@@ -15,10 +15,9 @@ from stackelberg_mfg.restoring import start
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.targets import refuse_training_on_import
-from stackelberg_mfg.trainer import own_torch_modes, quiet_lightning, train
+from stackelberg_mfg.trainer import own_torch_modes, train
 
 _log = logging.getLogger(__package__)
-_quiet_lightning = quiet_lightning
 
 
 def solve(game: BaseGame, **settings: Any) -> Solution:
