@@ -42,3 +42,9 @@ def no_overview(monkeypatch):
     from stackelberg_mfg.runs.jobs import train_job
 
     monkeypatch.setattr(train_job, "write_overview", lambda folder, solution: None)
+
+
+@pytest.fixture
+def no_sweep_figures(monkeypatch):
+    """Likewise for the pictures in report.html, which test_sweep_report.py covers."""
+    monkeypatch.setattr("stackelberg_mfg.reporting.sweep._add_figures", lambda *arguments: None)

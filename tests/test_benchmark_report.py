@@ -1,6 +1,7 @@
 """The benchmark's bookkeeping and verdicts, on made-up measurements. Nothing here is timed."""
 
 import json
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -29,6 +30,7 @@ def run(load, monkeypatch, tmp_path):
             return row | typical | (changes if case.seed else {})
 
         monkeypatch.setattr(load("measure"), "measure", measure)
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
         parts = ["--parts", "baseline", "default", "--seeds", "0", "1", "--opponent-seeds", "0"]
         code = load("run").main(["--folder", str(tmp_path), *parts, *options])
         lines = (tmp_path / "results.md").read_text(encoding="utf-8").splitlines()
@@ -62,3 +64,24 @@ def test_arithmetic_is_counted_forwards_and_backwards(load):
         with torch.inference_mode():
             x @ weight
     assert counted.work == {("matmul flops", torch.float32): 3 * 2 * 10 * 3 * 4, ("tanh", torch.float32): 40}
+
+
+def test_runs_side_by_side_start_together_and_choose_their_own_threads(load, monkeypatch, tmp_path):
+    """Each stand-in for a run waits until it has seen the other."""
+    (tmp_path / "train.py").write_text(
+        "import os, pathlib, sys, time\n"
+        "assert 'OMP_NUM_THREADS' not in os.environ and 'threads' not in str(sys.argv[1:])\n"
+        "pathlib.Path(sys.argv[-1][-4:]).mkdir()\n"
+        "for _ in range(6000):\n"
+        "    if os.path.exists('run0') and os.path.exists('run1'): sys.exit()\n"
+        "    time.sleep(0.01)\n"
+        "sys.exit(1)"
+    )
+    measure = load("measure")
+    monkeypatch.setattr(measure, "TRAIN", str(tmp_path / "train.py"))
+    monkeypatch.setattr(measure, "_read_run", lambda folder: {})
+    alone, together = load("cases").plan(["sharing"], [0], [0], smoke=False)
+    assert "failure" not in measure.measure(together, sys.executable, tmp_path, threads=2)
+    for seconds, met in ((23.0, True), (24.0, False)):
+        rows = [{"name": alone.name, "wall_seconds": 10.0}, {"name": together.name, "wall_seconds": seconds}]
+        assert load("targets").Results(rows).sharing()[1] is met

@@ -11,7 +11,7 @@ from stackelberg_mfg.runs.jobs import progress
 from stackelberg_mfg.runs.sweeps.named_runs import run_named
 from stackelberg_mfg.studies import paper
 
-TINY = ["dt=0.4", "N=64", "steps=3"]
+TINY = ["dt=0.4", "N=32", "steps=3"]
 GRID = {"T": 2.0, "dt": 0.02, "sigma": 1.0}
 CONTRACT = GRID | {"x0": 1.0, "k": 1.0, "a": 0.4, "beta1": 0.0, "beta2": 0.0, "gamma": 0.0}
 BANKS = GRID | {"x0": 1.0, "a": 1.0, "c": 1.0, "epsilon": 1.0, "lambda_aim": 0.5, "D": -0.001}

@@ -8,15 +8,19 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 from run_helpers import TINY, summary_of
 
 from stackelberg_mfg import InputError
 from stackelberg_mfg.runs.config.keys import job_for
-from stackelberg_mfg.runs.jobs import lock, machine, restore, train_job
+from stackelberg_mfg.runs.jobs import execute, lock, machine, restore, train_job
+from stackelberg_mfg.storage.run_folder import write_summary
 
+DONE = {"status": "converged"}
 pytestmark = pytest.mark.usefixtures("no_overview")
 
 
@@ -78,6 +82,15 @@ def test_a_run_continues_on_a_smaller_machine(smfg, stopped, larger):
     assert all(f"started with {key}={value}" in result.out for key, value in larger.items())
 
 
+def test_a_run_too_large_for_this_machine_waits_for_a_larger_one(smfg, stopped, monkeypatch):
+    stopped()
+    with monkeypatch.context() as small:
+        small.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1000))
+        refused = smfg("resume", "run")
+    assert refused.code == 2 and "memory" in refused.err and "is unchanged" in refused.err
+    assert smfg("resume", "run").code == 0
+
+
 def test_resume_takes_the_machines_keys(smfg, stopped):
     stopped(accelerator="cuda", threads=64)
     result = smfg("resume", "run", "threads=1", "accelerator=cpu")
@@ -93,7 +106,8 @@ def without_flock(request, monkeypatch):
     monkeypatch.setattr(lock, "_LEASE_SECONDS", 0.3)
 
 
-def test_without_flock_a_run_works_and_still_keeps_others_out(smfg, without_flock):
+def test_without_flock_a_run_works_and_still_keeps_others_out(smfg, without_flock, monkeypatch):
+    monkeypatch.setattr(execute, "_load_trainer", lambda: lambda job, folder, _: write_summary(folder, DONE))
     assert smfg("train", *TINY, "hydra.run.dir=run").code == 0
     with (
         lock.locked(Path("run")),

@@ -102,6 +102,7 @@ def test_runs_started_at_the_same_time_get_folders_of_their_own(smfg, monkeypatc
     ("typed", "expected"),
     [
         ("~/run", "home/run"),
+        ("out/${hydra:runtime.choices.model}", "out/m"),
         ("~draft/run", "~draft/run"),
         ("out/${hydra.job.override_dirname}", "out/gamma=3,model=m.yaml"),
     ],
@@ -133,7 +134,7 @@ def test_a_run_that_the_game_refuses_leaves_no_folder(smfg, argument, message):
     [
         (signal.SIGTERM, 143, []),
         (signal.SIGINT, 130, ["solver=penalty", "penalty=geometric", "nu_every=1"]),
-        (signal.SIGTERM, 143, ["model=epidemic"]),
+        (signal.SIGTERM, 143, ["model=epidemic", "T=3"]),
     ],
 )
 def test_a_signal_checkpoints_and_the_resumed_run_is_the_same(smfg, after_step, number, code, overrides):

@@ -17,7 +17,7 @@ from stackelberg_mfg.runs.jobs.single_run import run_overrides
 from stackelberg_mfg.runs.sweeps import sweep
 from stackelberg_mfg.runs.sweeps.launch import launcher_name
 
-pytestmark = pytest.mark.usefixtures("no_overview")
+pytestmark = pytest.mark.usefixtures("no_overview", "no_sweep_figures")
 
 SWEEP = ["train", "-m", *TINY, "hydra.sweep.dir=sweep"]
 
@@ -67,8 +67,7 @@ def test_a_swept_key_that_nothing_reads_draws_one_notice(smfg):
     assert all("spare" in row["notices"] for row in read_rows(Path("sweep/results.csv")))
 
 
-def test_a_sweep_is_not_finished_with_another_game(smfg, monkeypatch):
-    monkeypatch.setattr(sweep, "print_report", lambda folder: None)
+def test_a_sweep_is_not_finished_with_another_game(smfg):
     Path("game.py").write_text(OWN_GAME)
     assert smfg(*SWEEP, "model=game.py", "aim=1,-1").code == 1
     # Under another name, because this process has imported the first.
@@ -163,6 +162,12 @@ def test_hydras_resolvers_and_folder_names_work_as_in_hydra(smfg, plan_only):
         job = json.loads((folder / name / "job.json").read_text())
         assert job["settings"]["seed"] == job["parameters"]["x0"] == job["overrides"]["x0"] == number
         assert job["wandb"]["name"] == folder.name
+
+
+def test_a_sweeps_folder_that_differs_among_its_jobs_draws_a_notice(smfg, plan_only):
+    result = smfg("train", "-m", "seed=4,5", "hydra.sweep.dir=s${seed}-${hydra:job.num}")
+    assert "all jobs go below s4-0" in result.err
+    assert Path("s4-0/1/job.json").exists()
 
 
 def test_a_launcher_in_a_swept_experiment_file_is_not_ignored(smfg, plan_only):

@@ -80,7 +80,15 @@ def read_runs(folder):
     runs = []
     for path in sorted(folder.rglob("offline-run-*/*.wandb")):
         records = {}
-        command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", path]
+        # What `wandb leet inspect` runs when offline, without starting another Python.
+        command = [
+            sys.modules["wandb"].util.get_core_path(),
+            "leet",
+            "inspect",
+            "--no-observability",
+            "--json",
+            path,
+        ]
         offline = {**os.environ, "WANDB_MODE": "offline"}
         for line in subprocess.check_output(command, text=True, env=offline).splitlines():
             record = json.loads(line)
@@ -253,9 +261,10 @@ def test_the_dashboard_is_sent_to_the_server(server, monkeypatch):
     assert "train/loss" in sent["spec"]
 
 
+@pytest.mark.usefixtures("no_sweep_figures")
 def test_a_real_sweep_logs_every_metric_of_the_dashboard(tmp_path, smfg):
     folder = tmp_path / "sweep"
-    tiny = ["dt=0.2", "N=64", "steps=3", "logger=wandb", f"hydra.sweep.dir={folder}"]
+    tiny = ["dt=0.5", "N=32", "steps=2", "logger=wandb", f"hydra.sweep.dir={folder}"]
     assert smfg("train", "-m", "model=systemic_risk,contract_mean_state", *tiny).code == 0
     runs = read_runs(folder)
     assert len(runs) == 2 and len({run["run"][0]["run_group"] for run in runs}) == 1

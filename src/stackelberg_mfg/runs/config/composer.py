@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.runs.config.overrides import override_dirname
-from stackelberg_mfg.runs.config.sources import CONF, TolerantSource, with_paths
+from stackelberg_mfg.runs.config.sources import CONF, GROUPS, TolerantSource, with_paths
 from stackelberg_mfg.runs.config.spelling import unknown_key
 from stackelberg_mfg.runs.paths import user_path
 from stackelberg_mfg.runs.private_apis import config_loader
@@ -54,6 +54,10 @@ class Composer:
             config = self.loader.load_configuration("config", lines, RunMode.MULTIRUN)
             job = config.hydra.job
             job.override_dirname = override_dirname(overrides, job.config.override_dirname)
+            choices = config.hydra.runtime.choices
+            for group in GROUPS:
+                if (option := choices.get(group)) and option != with_paths(option):
+                    choices[group] = Path(with_paths(option)).stem
         return config
 
 

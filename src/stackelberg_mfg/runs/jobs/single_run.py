@@ -41,6 +41,12 @@ def continue_run(folder: Path, trust: bool) -> None:
         command = resume_command(folder, Job.read(folder).target not in BUILT_IN)
         error.add_note(f"Continue with: {command}")
         raise
+    except InputError as error:
+        if (folder / CHECKPOINT).exists():
+            error.add_note(
+                f"The checkpoint in {folder} is unchanged. It continues only with its own settings."
+            )
+        raise
     except DivergenceError as error:
         error.add_note(f"The last good checkpoint is in {folder}.")
         raise

@@ -11,12 +11,13 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
 
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.runs.config.composer import Composer, as_written, config_errors
+from stackelberg_mfg.runs.config.composer import Composer, as_written, config_errors, resolved_keys
 from stackelberg_mfg.runs.config.keys import job_from_config
 from stackelberg_mfg.runs.config.overrides import as_typed, parse_overrides
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
 from stackelberg_mfg.runs.paths import user_path
+from stackelberg_mfg.runs.terminal import tell
 from stackelberg_mfg.storage.files import read_json, write_json
 from stackelberg_mfg.storage.run_folder import SWEEP
 
@@ -44,7 +45,7 @@ def plan_sweep(
                 f"{as_typed(override)} is no list of values. It needs a sweeper, such as Optuna's."
             )
     plan: Plan = {}
-    first = None
+    first, homes = None, []
     for number, combination in enumerate(product(*map(_choices, space))):
         signals.check()
         with _naming(combination):
@@ -56,11 +57,17 @@ def plan_sweep(
             job = job_from_config(config)
             with config_errors():
                 name = _inside(str(config.hydra.sweep.subdir))
+                homes.append(str(config.hydra.sweep.dir))
         if name in plan:
             raise InputError(f"hydra.sweep.subdir gives two jobs the same folder, {name}.")
         plan[name] = job
     if first is None:
         raise InputError("The sweep has no jobs: one of its ranges is empty.")
+    if len(set(homes)) > 1:
+        tell(
+            f"A sweep has one folder, so all jobs go below {homes[0]}. To part them, vary hydra.sweep.subdir."
+        )
+    resolved_keys(first)  # So that `${hydra:…}` in the folder's name refers to this config.
     return plan, first
 
 
