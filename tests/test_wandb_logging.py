@@ -81,14 +81,8 @@ def read_runs(folder):
     for path in sorted(folder.rglob("offline-run-*/*.wandb")):
         records = {}
         # What `wandb leet inspect` runs when offline, without starting another Python.
-        command = [
-            sys.modules["wandb"].util.get_core_path(),
-            "leet",
-            "inspect",
-            "--no-observability",
-            "--json",
-            path,
-        ]
+        command = [sys.modules["wandb"].util.get_core_path(), "leet", "inspect", "--no-observability"]
+        command += ["--json", "--run-file", path, path.parents[1]]
         offline = {**os.environ, "WANDB_MODE": "offline"}
         for line in subprocess.check_output(command, text=True, env=offline).splitlines():
             record = json.loads(line)

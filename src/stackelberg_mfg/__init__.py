@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from stackelberg_mfg.api import prepare, solve, solve_equilibrium
@@ -13,7 +14,6 @@ if TYPE_CHECKING:
     from stackelberg_mfg.models.game import Game
     from stackelberg_mfg.solution import Solution
 
-__version__ = "0.1.0"
 __all__ = [
     "Certificate",
     "DivergenceError",

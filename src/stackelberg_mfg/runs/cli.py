@@ -12,7 +12,6 @@ from importlib.resources import files
 from pathlib import Path
 from typing import NoReturn
 
-from stackelberg_mfg import __version__
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.reporting.wandb_run import DEFAULT_PROJECT
 from stackelberg_mfg.runs.flags import advice
@@ -20,6 +19,7 @@ from stackelberg_mfg.runs.jobs.machine import configure_thread_pools
 from stackelberg_mfg.runs.jobs.signals import Interrupted
 from stackelberg_mfg.runs.paths import user_path
 from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.version import __version__
 
 _EXAMPLES = """\
 examples:

@@ -33,10 +33,6 @@ class Outcome:
     level: Array
     initial_value: Array
 
-    @property
-    def defect(self) -> Array:
-        return self.z_error
-
 
 def outcome(game: SystemicRisk, policy: Array, slope_error: Array, level_error: Array) -> Outcome:
     """For one currency, a fixed X₀ and no common noise. The arguments' first axis is time."""
