@@ -29,7 +29,7 @@ _CSV_SETTINGS = ("model", "solver", "network", "N", "seed")
 
 def build_report(folder: str | Path) -> str:
     """Write results.csv and report.html from the jobs below `folder`. Returns the terminal's table."""
-    path = Path(folder).expanduser()
+    path = Path(folder)
     jobs = find_jobs(path)
     keys = list(dict.fromkeys(key for job in jobs for key in job.overrides))
     # A job that lost its overrides must not make every key look swept.
