@@ -94,7 +94,7 @@ def test_a_rate_too_high_for_dt_is_refused_with_a_dt_that_works(parameters):
 @pytest.mark.parametrize(
     ("rates", "message"),
     [
-        ({("S", "E"): 0.1}, "Unknown state in `rates` 'E'"),
+        ({("S", "E"): 0.1}, "Mine.rates: Unknown state 'E'"),
         ({("S", "S"): 0.1}, "pair of different states"),
         ({("S", "I"): -0.1}, "negative"),
         ({("S", "I"): torch.ones(2)}, "one number an agent"),

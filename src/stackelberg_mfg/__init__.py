@@ -9,17 +9,21 @@ from stackelberg_mfg.version import __version__ as __version__
 if TYPE_CHECKING:
     from stackelberg_mfg.api import prepare, solve, solve_equilibrium
     from stackelberg_mfg.certificate.verdict import Certificate
+    from stackelberg_mfg.equations.jumps import Jumps
     from stackelberg_mfg.equations.population import Population
+    from stackelberg_mfg.models.discrete_game import DiscreteGame
     from stackelberg_mfg.models.finite_game import FiniteGame
     from stackelberg_mfg.models.game import Game
     from stackelberg_mfg.solution import Solution
 
 __all__ = [
     "Certificate",
+    "DiscreteGame",
     "DivergenceError",
     "FiniteGame",
     "Game",
     "InputError",
+    "Jumps",
     "Population",
     "Solution",
     "prepare",
@@ -30,8 +34,10 @@ __all__ = [
 # Imported on first use, so that `smfg --help` need not wait for torch.
 _HOMES = {
     "Certificate": "certificate.verdict",
+    "DiscreteGame": "models.discrete_game",
     "FiniteGame": "models.finite_game",
     "Game": "models.game",
+    "Jumps": "equations.jumps",
     "Population": "equations.population",
     "Solution": "solution",
     "prepare": "api",

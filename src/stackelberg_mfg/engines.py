@@ -7,9 +7,14 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.particles.engine import ParticleEngine
+from stackelberg_mfg.tables.discrete import DiscreteEngine
 from stackelberg_mfg.tables.engine import ChainEngine
 
-_ENGINES: dict[str, type[Engine]] = {"diffusion": ParticleEngine, "jumps": ChainEngine}
+_ENGINES: dict[str, type[Engine]] = {
+    "diffusion": ParticleEngine,
+    "jumps": ChainEngine,
+    "actions": DiscreteEngine,
+}
 
 
 def engine_type(game: Any) -> type[Engine]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.space import Array, Space, Transition
-from stackelberg_mfg.equations.jumps import Jumps, as_jumps
+from stackelberg_mfg.equations.jumps import Jumps, jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.errors import InputError
 
@@ -29,8 +29,7 @@ class Chain(Space):
         return StateShares(self.x.expand(*mass.shape, -1), controls, mass[..., None])
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
-        jumps = as_jumps(self.game.rates(t, x, alpha, mu, lam), self.game.states, x)
-        return self._listed(jumps) * self.game.dt
+        return self._listed(jumps_of(self.game, t, x, alpha, mu, lam)) * self.game.dt
 
     def _listed(self, jumps: Jumps) -> Tensor:
         if not self._known:
@@ -75,15 +74,6 @@ class DiscreteChain(Chain):
     def __init__(self, game: Any) -> None:
         super().__init__(game)
         self.actions = torch.eye(game.control_dim, dtype=torch.float64)[:, None]
-
-    def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
-        written = self.game.transition(t, x, alpha, mu, lam)
-        if not isinstance(written, Tensor):
-            return self._listed(as_jumps(written, self.game.states, x))
-        if not self._known:
-            self.origins, self.destinations = (1 - self.x).nonzero().T
-            self._known = True
-        return written.expand(*written.shape[:-2], *self.x.shape)[..., self.origins, self.destinations]
 
 
 class _Step(Transition):

@@ -23,23 +23,51 @@ def check_minimiser(probe: Probe) -> None:
     best = probe.best_control()
     least = probe.hamiltonian(best)
     for reach in (1.0, 1.0, 0.3, 0.1, 0.03, 0.01):
-        normal = torch.randn(best.shape, generator=generator, dtype=torch.float32).to(best)
-        rival = best + reach * (1 + best.abs()) * normal
-        rival = rival if hamiltonian.bounds is None else rival.clamp(*hamiltonian.bounds)
-        excess = (least - probe.hamiltonian(rival)).nan_to_num(0) - 1e-5 * (least.abs() + least.abs().mean())
+        rival, excess = _rival(probe, best, least, reach, generator)
         if excess.max() <= 0 and best.abs().max() < 1e6:
             continue
         if not hamiltonian.supplied:
             raise InputError(
                 f"The Hamiltonian drift·p + running_cost of {name} has no single minimum in the control. "
-                "Make it convex, set control_bounds, or supply `minimiser`."
+                "Make it convex, set control_bounds or supply `minimiser`; or use solver=bellman."
             )
-        worst = torch.unravel_index(excess.argmax(), excess.shape)
-        raise InputError(
-            f"{name}.minimiser does not minimise drift·p + running_cost. At x = {_show(probe.x[worst])} and "
-            f"p = {_show(probe.p[worst])} it gives {_show(best[worst])}, but {_show(rival[worst])} costs "
-            "less. p is the gradient of the value (σ⁻ᵀz). Leave the method out to have it found numerically."
-        )
+        raise _beaten(probe, best, rival, excess)
+
+
+def check_candidate(probe: Probe) -> None:
+    """A scan of all controls needs no minimiser, but one that is seldom even a local minimum is wrong."""
+    if not probe.dynamics.hamiltonian.supplied:
+        return
+    probe, generator = probe.with_possible_costate(), torch.Generator().manual_seed(0)
+    best = probe.best_control()
+    least = probe.hamiltonian(best)
+    for reach in (0.03, 0.01):
+        rival, excess = _rival(probe, best, least, reach, generator)
+        # A random step goes downhill half the time, and in a finite game not every state has a choice.
+        if (excess > 0).float().mean() < 0.05:
+            return
+    raise _beaten(probe, best, rival, excess)
+
+
+def _rival(
+    probe: Probe, best: Tensor, least: Tensor, reach: float, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Random controls around the best, and what they save beyond rounding."""
+    bounds = probe.dynamics.hamiltonian.bounds
+    normal = torch.randn(best.shape, generator=generator, dtype=torch.float32).to(best)
+    rival = best + reach * (1 + best.abs()) * normal
+    rival = rival if bounds is None else rival.clamp(*bounds)
+    return rival, (least - probe.hamiltonian(rival)).nan_to_num(0) - 1e-5 * (least.abs() + least.abs().mean())
+
+
+def _beaten(probe: Probe, best: Tensor, rival: Tensor, excess: Tensor) -> InputError:
+    worst = torch.unravel_index(excess.argmax(), excess.shape)
+    return InputError(
+        f"{probe.label('minimiser')} does not minimise drift·p + running_cost. "
+        f"At x = {_show(probe.x[worst])} and p = {_show(probe.p[worst])} it gives {_show(best[worst])}, "
+        f"but {_show(rival[worst])} costs less. p is the gradient of the value (σ⁻ᵀz). "
+        "Leave the method out to have it found numerically."
+    )
 
 
 def _check_curvature(probe: Probe) -> None:

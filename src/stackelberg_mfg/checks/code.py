@@ -14,7 +14,7 @@ _LAYOUT = ("NOP", "EXTENDED_ARG", "RESUME", "NOT_TAKEN")
 
 
 def class_members(game: BaseGame) -> dict[str, Any]:
-    """What the classes below Game or FiniteGame define."""
+    """What the classes below the library's base class define."""
     members: dict[str, Any] = {}
     for owner in reversed(own_classes(game)):
         members |= vars(owner)
@@ -26,8 +26,8 @@ def own_classes(game: BaseGame) -> list[type]:
 
 
 def base_class(game: BaseGame) -> type:
-    """Game or FiniteGame."""
-    return [owner for owner in type(game).__mro__ if BaseGame in owner.__bases__][-1]
+    """Game, FiniteGame or DiscreteGame."""
+    return [owner for owner in type(game).__mro__ if "_dynamics" in vars(owner)][-1]
 
 
 def names_read(game: BaseGame, methods: Iterable[str]) -> set[str]:

@@ -1,17 +1,18 @@
 """Training follows gradients, so each equation's gradient must account for all of its change."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import SIGNATURES, Probe
-from stackelberg_mfg.equations.bounds import Bounds
 from stackelberg_mfg.errors import InputError
 
-_POINTS = 401
+_POINTS, _FEWEST_POINTS = 401, 9
+# A change that the gradient misses between points this close is a jump.
+_CLOSEST = 2e-5
+# A sweep has fewer dates and points where the game's tensors would be larger than this.
+_MOST_NUMBERS = 4_000_000
 _ARGUMENTS = {"x": "the state", "mu": "the population", "alpha": "the control", "lam": "the policy"}
 
 
@@ -21,12 +22,14 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
         raise InputError(
             f"{type(game).__name__} must define principal_running_cost or principal_terminal_cost."
         )
-    probe = engine.probe(3, 1, 4)
+    room = _MOST_NUMBERS // engine.probe(1, 1, 4).x.numel()
+    probe = engine.probe(3 if room >= 3 * _POINTS else 1, 1, 4)
+    points = max(_FEWEST_POINTS, min(room, _POINTS))
     for name in probe.equations():
         if name == "statistics" or (name.startswith("principal") and not optimising):
             continue
         for argument, words in _ARGUMENTS.items():
-            if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument):
+            if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument, points):
                 raise InputError(
                     f"{probe.label(name)} changes with {words} in a way that its gradient does not show, so "
                     "training would ignore that. The cause is an indicator, such as (x < D), or a detour "
@@ -35,18 +38,21 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
                 )
 
 
-def _loses_gradient(probe: Probe, name: str, argument: str) -> bool:
+def _loses_gradient(probe: Probe, name: str, argument: str, points: int) -> bool:
     """Sweep an argument, then look closely where change and gradient disagree most: steep is not a jump."""
-    along = torch.linspace(-1, 1, _POINTS, dtype=torch.float32).to(probe.x)
+    along = torch.linspace(-1, 1, points, dtype=torch.float32).to(probe.x)
     change, explained, doubt, size = _sweep(probe, name, argument, along)
     rounding = 1e-5 * size + 1e-4 * size.nanmedian() + 1e-6 * size[size.isfinite()].max().clamp_max(1e3)
     excess = ((change - explained).abs() - doubt - 0.05 * change.abs() - rounding).nan_to_num(0, 0, 0)
-    if excess.max() <= 0:
-        return False
-    worst = int(excess.argmax())
-    closer = torch.linspace(*along[worst : worst + 2].tolist(), _POINTS, dtype=torch.float32).to(along)  # type: ignore[call-overload]
-    change, explained, doubt, _ = _sweep(probe, name, argument, closer)
-    return bool((change - explained).sum().abs() - doubt.sum() > excess[worst] / 2)
+    suspected = excess.max()
+    while suspected > 0 and along[1] - along[0] > _CLOSEST:
+        worst = int(excess.argmax())
+        along = torch.linspace(*along[worst : worst + 2].tolist(), points, dtype=torch.float32).to(along)  # type: ignore[call-overload]
+        change, explained, doubt, _ = _sweep(probe, name, argument, along)
+        if not (change - explained).sum().abs() - doubt.sum() > suspected / 2:
+            return False
+        excess = (change - explained).abs() - doubt
+    return bool(suspected > 0)
 
 
 def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -55,7 +61,7 @@ def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tenso
     with torch.enable_grad():
         moved = _moved(probe, argument, along)
         result = guarded(probe.label(name), lambda: moved.call(name), "Write it in torch alone.")
-        result = result.expand(-1, _POINTS, *result.shape[2:]).transpose(0, 1).flatten(1)
+        result = result.expand(-1, len(along), *result.shape[2:]).transpose(0, 1).flatten(1)
         # Unequal weights, so that changes in different entries do not cancel.
         weighted = result * torch.linspace(1, 2, result.shape[1], dtype=torch.float32).to(result)
         values, slopes = weighted.sum(1), torch.zeros_like(along)
@@ -72,18 +78,11 @@ def _sweep(probe: Probe, name: str, argument: str, along: Tensor) -> tuple[Tenso
 
 def _moved(probe: Probe, argument: str, along: Tensor) -> Probe:
     """One population for each point of the sweep."""
-    s, probe = along.view(1, -1, 1, 1), probe.map(lambda values: values.expand(-1, _POINTS, -1, -1))
-    if argument == "lam":
-        return replace(probe, lam=_across(probe.lam, s, probe.dynamics.policy_bounds))
-    if argument == "alpha":
-        alpha = _across(probe.alpha, s, probe.dynamics.hamiltonian.bounds)
-        return replace(probe, alpha=alpha, their_controls=alpha)
-    return probe.with_states_moved(s) if argument == "x" else probe.with_law_moved(s)
-
-
-def _across(values: Tensor, s: Tensor, bounds: Bounds | None) -> Tensor:
-    moved = values + 5 * s
-    if bounds is None:
-        return moved
-    low, high = (end.clamp(values - 5, values + 5) for end in bounds)
-    return low + (high - low) * (0.5 + 0.499 * s)
+    probe = probe.map(lambda values: values.expand(-1, len(along), -1, -1))
+    move = {
+        "x": probe.with_states_moved,
+        "mu": probe.with_law_moved,
+        "alpha": probe.with_controls_moved,
+        "lam": probe.with_policy_moved,
+    }
+    return move[argument](along.view(1, -1, 1, 1))

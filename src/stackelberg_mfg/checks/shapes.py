@@ -17,6 +17,8 @@ _AXES = (
     "Arguments are shaped (..., agents, components), with dates and populations in front: "
     "index with x[..., 0], sum with .sum(-1), and use torch.where in place of `if`."
 )
+# A finite game's x grows with the square of its states, so beyond these it is tried on few populations.
+_MANY_COMPONENTS = 200
 
 
 def check_dimensions(game: BaseGame) -> None:
@@ -30,6 +32,8 @@ def check_shapes(game: BaseGame) -> Probe:
     # No two axes have the same length, so that a wrong broadcast cannot pass by chance.
     taken = {game.state_dim, game.control_dim, game.policy_dim}
     dates, populations, agents = [length for length in (5, 7, 11, 13, 17, 19) if length not in taken][:3]
+    if game.state_dim > _MANY_COMPONENTS:
+        dates, populations = 2, 3
     probe = game.engine().probe(dates, populations, agents)
     own_policy = replace(probe, lam=probe.lam.expand(*probe.x.shape[:-1], -1))
     some = probe.some_agents
@@ -38,7 +42,7 @@ def check_shapes(game: BaseGame) -> Probe:
         _compare(where, whole, _evaluate(own_policy, name), "depends on the shape of lam", _AXES)
         part = _evaluate(probe.select(1, slice(2, 3)), name)
         _compare(where, whole[1, 2:3], part, "mixes different dates or populations", _AXES)
-        if name != "statistics":
+        if name != "statistics" and some != slice(None):
             few = replace(probe, x=probe.x[:, :, some], alpha=probe.alpha[:, :, some], p=probe.p[:, :, some])
             advice = "Read the population from mu: mu.mean, mu.expect(...) or mu.states, not from x or alpha."
             _compare(where, whole[:, :, some], _evaluate(few, name), "mixes different agents", advice)
@@ -59,8 +63,6 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
     """The equation's result, broadcast to its full shape."""
     game, x = probe.dynamics.game, probe.x
     where = probe.label(name)
-    for label, term in guarded(where, partial(probe.terms, name)).items():
-        _one_number_an_agent(label, term, x)
     result = guarded(where, partial(probe.call, name))
     if not isinstance(result, Tensor):
         raise InputError(
@@ -69,8 +71,9 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
     if name.endswith("cost"):
         result = _one_number_an_agent(where, result, x)
     else:
-        last = {"drift": game.state_dim, "minimiser": game.control_dim}.get(name, result.shape[-1:].numel())
-        shape = (*x.shape[:-2], 1 if name == "statistics" else x.shape[-2], last)
+        lengths = {"drift": game.state_dim, "minimiser": game.control_dim}
+        last = lengths.get(name, result.shape[-1:].numel())
+        shape = (*x.shape[:-2], x.shape[-2] if name in lengths else 1, last)
         if not _broadcasts(result, shape) or result.shape[-1] != last:
             raise InputError(
                 f"{where} must return shape {shape} for x of {tuple(x.shape)}, "
@@ -102,7 +105,6 @@ def _broadcasts(result: Tensor, shape: tuple[int, ...]) -> bool:
 
 
 def _compare(where: str, one: Tensor, other: Tensor, fault: str, advice: str) -> None:
-    if one.shape != other.shape or not torch.allclose(
-        one, other, rtol=1e-4, atol=1e-5 * float(one.abs().max())
-    ):
+    size = float(one.abs().max()) if one.numel() else 0.0
+    if one.shape != other.shape or not torch.allclose(one, other, rtol=1e-4, atol=1e-5 * size):
         raise InputError(f"{where} {fault}. {advice}")

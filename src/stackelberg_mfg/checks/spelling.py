@@ -2,10 +2,9 @@
 
 from difflib import get_close_matches
 
+from stackelberg_mfg.checks.code import base_class
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
-from stackelberg_mfg.models.finite_game import FiniteGame
-from stackelberg_mfg.models.game import Game
 
 _METHODS = (
     "minimiser",
@@ -21,7 +20,7 @@ _VALUES = ("control_bounds", "policy_bounds", "unregulated_policy")
 
 def check_spelling(game: BaseGame) -> None:
     classes = type(game).__mro__
-    base = classes.index(Game if isinstance(game, Game) else FiniteGame)
+    base = classes.index(base_class(game))
     own = {name: value for c in classes[:base] for name, value in vars(c).items() if name[0] != "_"}
     for name, value in own.items():
         optional = _METHODS if callable(value) else _VALUES

@@ -13,15 +13,18 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
+from stackelberg_mfg.equations.jumps import jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.models.base import BaseGame
-from stackelberg_mfg.models.finite_game import FiniteGame
+from stackelberg_mfg.models.discrete_game import DiscreteGame
+from stackelberg_mfg.models.finite_states import FiniteStateGame
 from stackelberg_mfg.models.parameters import STRUCTURE
 
 _RUNNING, _TERMINAL = ("t", "x", "alpha", "mu", "lam"), ("x", "mu", "lam")
 _ARGUMENTS = {
     "drift": _RUNNING,
     "rates": _RUNNING,
+    "transition": _RUNNING,
     "running_cost": _RUNNING,
     "principal_running_cost": _RUNNING,
     "terminal_cost": _TERMINAL,
@@ -38,12 +41,16 @@ _DERIVED = ("minimiser", "inverse_utility")
 _COEFFICIENTS = ("T", "dt", "kappa", "payment", "sigma", "rho", "p0")
 _SCALES = (0.1, 1.0, 4.0, 30.0)
 _DATES, _AGENTS = 24, 7
+# A game with very many states is tried on fewer dates, which keeps x about this large.
+_MOST_NUMBERS = 2_000_000
+_MOST_JUMPS = 500
+_MOTIONS = {"diffusion": "drift", "jumps": "rates", "actions": "transition"}
 
 
 def equations_of(game: BaseGame) -> list[str]:
     """Those that the library calls."""
-    finite = isinstance(game, FiniteGame)
-    idle = ["drift", "initial_state", "statistics"] if finite else ["rates"]
+    idle = [name for name in _MOTIONS.values() if name != _MOTIONS[game._dynamics]]
+    idle += ["initial_state", "statistics"] if isinstance(game, FiniteStateGame) else []
     idle += [] if game.payment else ["utility", "inverse_utility"]
     return [name for name in _ARGUMENTS if name not in idle and (name not in _DERIVED or game.defines(name))]
 
@@ -65,7 +72,7 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
             results.append(next((result for result in attempts if result is not None), None))
         if name not in _DERIVED:
             values[name] = results
-    for name in (*sorted(STRUCTURE), *_COEFFICIENTS):
+    for name in (*sorted(STRUCTURE), *_COEFFICIENTS, *game._also_read):
         if hasattr(type(game), name) and name not in game._class_values:
             # The dimensions take only the lengths of the parameters that they read.
             values[name] = _plain(getattr(game if name.endswith("_dim") else twins[0], name))
@@ -101,33 +108,37 @@ class _Sample(Population):
 
 
 def _inputs(game: Any, scale: float) -> dict[str, Any]:
+    m, finite = game.state_dim, isinstance(game, FiniteStateGame)
+    agents = m if finite else _AGENTS
+    count = max(2, min(_DATES, _MOST_NUMBERS // m**2)) if finite else _DATES
+
     def spread(root: int, *shape: int) -> Tensor:
         """Evenly over (−1, 1), in no order."""
-        counts = torch.arange(1, _DATES * math.prod(shape) + 1, dtype=torch.float64)
-        return ((counts**2 * math.sqrt(root) + scale) % 2 - 1).view(_DATES, 1, *shape).to(game._like)
+        counts = torch.arange(1, count * math.prod(shape) + 1, dtype=torch.float64)
+        return ((counts**2 * math.sqrt(root) + scale) % 2 - 1).view(count, 1, *shape).to(game._like)
 
-    m, finite = game.state_dim, isinstance(game, FiniteGame)
-    agents = m if finite else _AGENTS
     # The smallest inputs are positive, for equations that take logarithms or roots.
     centre = 0.3 if scale < 1 else 0.0
-    alpha, normal = centre + scale * spread(2, agents, game.control_dim), spread(3, agents, m)
+    alpha, normal = centre + scale * spread(2, agents, game.control_dim), spread(3, _AGENTS, m)
     mu: Population
     if finite:
-        x = torch.eye(m).to(normal).expand_as(normal)
-        mu = StateShares(x, alpha, (min(scale, 6) * spread(5, m, 1)).softmax(-2))
+        x, theirs = torch.eye(m).to(normal).expand(count, 1, m, m), alpha
+        if isinstance(game, DiscreteGame):
+            alpha, theirs = torch.eye(game.control_dim).to(x)[alpha.argmax(-1)], alpha.softmax(-1)
+        mu = StateShares(x, theirs, (min(scale, 6) * spread(5, m, 1)).softmax(-2))
     else:
         sigma = torch.as_tensor(game.sigma, dtype=normal.dtype)
         unit = sigma.abs().max() + game.x0_std
         x = game.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))
         mu = _Sample(x, alpha)
-    dates = torch.arange(_DATES) * (game.time_steps - 1) // (_DATES - 1)
+    dates = torch.arange(count) * (game.time_steps - 1) // (count - 1)
     return {
         "t": (dates.double() * game.dt).to(x).view(-1, 1, 1, 1),
         "x": x,
         "alpha": alpha,
         "mu": mu,
         "lam": centre + scale * spread(7, 1, game.policy_dim),
-        "p": scale * spread(11, agents, m),
+        "p": scale * spread(11, agents, m) if game.defines("minimiser") else None,
         "normal": min(scale, 4) * normal[:, 0],
         "xi": centre + scale * spread(13, 1).flatten(),
     }
@@ -143,13 +154,23 @@ def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
         if name == "initial_state":
             one, other = (_seeded(call, seed) for seed in (0, 1))
             return _mix(one) if one.equal(other) else None
+        if name in ("rates", "transition"):
+            return _listed_jumps(game, inputs)
         result, x = call(), inputs["x"]
-        if name == "rates":
-            jumps = sorted(result)
-            rates = [_per_agent(result[jump], x)[:, game.states.index(jump[0])] for jump in jumps]
-            return {"jumps": [list(jump) for jump in jumps], "rates": torch.stack(rates)}
         return result if name.endswith("utility") else _per_agent(result, x)
     return None
+
+
+def _listed_jumps(game: Any, inputs: dict[str, Any]) -> dict[str, Any]:
+    """In the order of their names. Very many are summed by origin, each weighted by its destination."""
+    origins, destinations, rates = jumps_of(game, *(inputs[argument] for argument in _RUNNING))
+    rates, states = rates[:, 0].expand(len(inputs["x"]), -1), game.states
+    if len(origins) > _MOST_JUMPS:
+        weighted = rates * (destinations + 1).to(rates).sqrt()
+        return {"rates": rates.new_zeros(len(rates), len(states)).index_add(1, origins, weighted)}
+    jumps = [[states[i], states[j]] for i, j in zip(origins.tolist(), destinations.tolist(), strict=True)]
+    order = sorted(range(len(jumps)), key=jumps.__getitem__)
+    return {"jumps": sorted(jumps), "rates": rates.T[order]}
 
 
 def _seeded(call: Callable[[], Tensor], seed: int) -> Tensor:

@@ -31,6 +31,7 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
     name, values, base = type(game).__name__, game.parameter_values(), base_class(game)
     members = class_members(game) | game.own_members()
     read = read_in_trial | _read_by_constructor(game) | {key for key in _ALWAYS_READ if hasattr(base, key)}
+    read |= set(game._also_read)
     if game.payment:
         read.add("kappa")
     if isinstance(values.get("x0"), list):
@@ -116,7 +117,7 @@ def _hint(game: BaseGame, key: str) -> str:
     if key in _MISSING_FEATURES:
         return f" {_MISSING_FEATURES[key]}"
     base = base_class(game)
-    known = {*game._class_values, *STRUCTURE, *vars(base), *vars(BaseGame)} - {key}
+    known = {*game._class_values, *STRUCTURE, *vars(base), *vars(base.__mro__[1]), *vars(BaseGame)} - {key}
     meant = get_close_matches(key, sorted(other for other in known if other[0] != "_"), n=1, cutoff=0.8)
     return f" Did you mean `{meant[0]}`?" if meant and not hasattr(base, key) else ""
 

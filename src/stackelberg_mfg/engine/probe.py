@@ -14,6 +14,8 @@ from stackelberg_mfg.equations.population import Population
 
 SIGNATURES = {
     "drift": "t x alpha mu lam",
+    "rates": "t x alpha mu lam",
+    "transition": "t x alpha mu lam",
     "running_cost": "t x alpha mu lam",
     "principal_running_cost": "t x alpha mu lam",
     "terminal_cost": "x mu lam",
@@ -21,6 +23,7 @@ SIGNATURES = {
     "minimiser": "t x p mu lam",
     "statistics": "mu",
 }
+_MOTIONS = ("drift", "rates", "transition")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Probe(ABC):
     law: Tensor
     their_controls: Tensor
 
+    # The equation that moves the state.
+    motion: ClassVar[str] = "drift"
     # Agents on whom the equations must give the same without the rest.
     some_agents: ClassVar[slice]
     # Whether the engine needs a Hamiltonian that is curved in the control.
@@ -80,25 +85,32 @@ class Probe(ABC):
     def with_law_moved(self, s: Tensor) -> Self:
         """Likewise for the population."""
 
+    def with_controls_moved(self, s: Tensor) -> Self:
+        alpha = _across(self.alpha, s, self.dynamics.hamiltonian.bounds)
+        return replace(self, alpha=alpha, their_controls=alpha)
+
+    def with_policy_moved(self, s: Tensor) -> Self:
+        return replace(self, lam=_across(self.lam, s, self.dynamics.policy_bounds))
+
     def with_possible_costate(self) -> Self:
         """With a p that some value function has."""
         return self
 
     def equations(self) -> list[str]:
         """The names of the equations that the engine calls."""
-        return [name for name in SIGNATURES if name != "minimiser" or self.dynamics.game.defines(name)]
+        idle = {*_MOTIONS} - {self.motion} | (
+            set() if self.dynamics.game.defines("minimiser") else {"minimiser"}
+        )
+        return [name for name in SIGNATURES if name not in idle]
 
     def label(self, name: str) -> str:
         """An equation as its author knows it."""
         return f"{type(self.dynamics.game).__name__}.{name}"
 
-    def terms(self, name: str) -> dict[str, Tensor]:
-        """By their labels, the parts that the author writes of an equation, each one number an agent."""
-        return {}
-
-    def call(self, name: str) -> Any:
+    def call(self, name: str, mu: Population | None = None) -> Any:
         names = SIGNATURES[name].split()
-        values = [self.population("t" in names) if n == "mu" else getattr(self, n) for n in names]
+        mu = mu or self.population("t" in names)
+        values = [mu if n == "mu" else getattr(self, n) for n in names]
         return getattr(self.dynamics if name == "drift" else self.dynamics.game, name)(*values)
 
     def hamiltonian(self, alpha: Tensor) -> Tensor:
@@ -119,3 +131,11 @@ class Probe(ABC):
 
     def with_gradients(self) -> Self:
         return replace(self.map(lambda values: values.clone().requires_grad_()), p=self.p)
+
+
+def _across(values: Tensor, s: Tensor, bounds: Bounds | None) -> Tensor:
+    moved = values + 5 * s
+    if bounds is None:
+        return moved
+    low, high = (end.clamp(values - 5, values + 5) for end in bounds)
+    return low + (high - low) * (0.5 + 0.499 * s)

@@ -1,20 +1,61 @@
 """The moves of a game with finitely many states, in each of the forms that a user may write them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError, unknown_name
 
 
 class Jumps(NamedTuple):
-    """A list of jumps: the index of each one's origin and destination, and its rate, shaped (..., jumps)."""
+    """A list of jumps: the index of each one's origin and destination, and its rate, shaped (..., jumps).
+
+    The control of each jump's origin is `alpha[..., origins, 0]`, and likewise for `lam`.
+    """
 
     origins: Any
     destinations: Any
-    rates: Tensor
+    rates: Any
+
+
+def initial_shares(game: Any) -> Tensor:
+    """p0 on the game's device and in its precision, which a property does not see to."""
+    return torch.as_tensor(game.p0, dtype=game._like.dtype, device=game._like.device)
+
+
+def jumps_of(game: Any, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Jumps:
+    """A finite game's rates, or a discrete game's probabilities, in whichever form it gives them."""
+    discrete = game._dynamics == "actions"
+    written = (game.transition if discrete else game.rates)(t, x, alpha, mu, with_row_for_each_state(lam, x))
+    if discrete and isinstance(written, Tensor):
+        return _from_law(written, x)
+    return as_jumps(written, game.states, x)
+
+
+def with_row_for_each_state(lam: Tensor, x: Tensor) -> Tensor:
+    """So that lam[..., origins, 0] works whether or not the policy reads the state."""
+    return lam.expand(*lam.shape[:-2], x.shape[-2], -1)
+
+
+def _from_law(law: Tensor, x: Tensor) -> Jumps:
+    states = x.shape[-1]
+    if law.ndim not in (2, x.ndim) or law.shape[-1] != states or law.shape[-2] not in (1, states):
+        raise InputError(
+            f"The law of the next state must be shaped like x, {tuple(x.shape)}, got {tuple(law.shape)}."
+        )
+    law = law.to(x.dtype)[(None,) * (x.ndim - law.ndim)]
+    origins, destinations = _pairs(states, x.device)
+    flat = law.expand(*law.shape[:-2], states, states).flatten(-2)
+    return Jumps(origins, destinations, flat.index_select(-1, origins * states + destinations))
+
+
+@lru_cache(maxsize=1)
+def _pairs(states: int, device: torch.device) -> tuple[Tensor, ...]:
+    return (~torch.eye(states, dtype=torch.bool, device=device)).nonzero().T.contiguous().unbind()
 
 
 def as_jumps(written: Any, states: Sequence[str], x: Tensor) -> Jumps:
@@ -28,6 +69,8 @@ def as_jumps(written: Any, states: Sequence[str], x: Tensor) -> Jumps:
         pairs = [(index[origin], index[destination]) for origin, destination in written]
     except (KeyError, TypeError, ValueError):
         raise _bad_key(written, states) from None
+    if any(origin == destination for origin, destination in pairs):
+        raise _bad_key(written, states)
     origins, destinations = torch.tensor(pairs, dtype=torch.long, device=x.device).view(-1, 2).T
     return Jumps(origins, destinations, _at_origins(written, origins, x))
 
@@ -63,12 +106,12 @@ def _per_state(jump: Any, rate: Any, x: Tensor) -> Tensor:
 
 def _bad_key(written: dict[Any, Any], states: Sequence[str]) -> InputError:
     for jump in written:
-        if not isinstance(jump, tuple) or len(jump) != 2:
-            return InputError(f"A key of `rates` must be a pair of different states, got {jump!r}.")
+        if not isinstance(jump, tuple) or len(jump) != 2 or jump[0] == jump[1]:
+            return InputError(f"A key must be a pair of different states, got {jump!r}.")
         for name in jump:
             if name not in states:
-                return unknown_name("state in `rates`", name, states)
-    return InputError("A key of `rates` must be a pair of different states.")
+                return unknown_name("state", name, states)
+    return InputError("A key must be a pair of different states.")
 
 
 def _checked(jumps: Jumps, states: int, x: Tensor) -> Jumps:
@@ -76,8 +119,13 @@ def _checked(jumps: Jumps, states: int, x: Tensor) -> Jumps:
         ends = torch.stack([torch.as_tensor(end, device=x.device) for end in jumps[:2]])
     except (TypeError, ValueError, RuntimeError):
         raise InputError("Jumps needs two equally long lists of the states' indices.") from None
-    if ends.ndim != 2 or (ends != ends.long()).any() or ends.min() < 0 or ends.max() >= states:
+    if ends.ndim != 2 or ((ends != ends.long()) | (ends < 0) | (ends >= states)).any():
         raise InputError(f"The origins and destinations of Jumps must be indices from 0 to {states - 1}.")
+    if (ends[0] == ends[1]).any():
+        state = int(ends[0][ends[0] == ends[1]][0])
+        raise InputError(
+            f"Jumps has one from state {state} to itself. Leave it out: whoever does not jump stays."
+        )
     rates, count = torch.as_tensor(jumps.rates, dtype=x.dtype, device=x.device), ends.shape[1]
     if rates.ndim <= 1:
         rates = rates.view(*(1,) * (x.ndim - 2), -1)

@@ -54,10 +54,8 @@ class DiffusionEquations(Equations, Protocol):
 class JumpEquations(Equations, Protocol):
     """Jumps among finitely many states."""
 
-    states: tuple[str, ...]
+    states: Any
     p0: Any
     unregulated_policy: Any
 
-    def rates(
-        self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor
-    ) -> dict[tuple[str, str], Tensor | float]: ...
+    def rates(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any: ...

@@ -1,8 +1,9 @@
 """The built-in games, one a file."""
 
+from stackelberg_mfg.models.beach_bar import BeachBar
 from stackelberg_mfg.models.contract import Contract
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
 from stackelberg_mfg.models.epidemic import Epidemic
 from stackelberg_mfg.models.systemic_risk import SystemicRisk
 
-__all__ = ["Contract", "EmissionsTax", "Epidemic", "SystemicRisk"]
+__all__ = ["BeachBar", "Contract", "EmissionsTax", "Epidemic", "SystemicRisk"]

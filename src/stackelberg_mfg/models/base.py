@@ -10,8 +10,9 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engines import engine_for
 from stackelberg_mfg.equations.population import Population
-from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.errors import InputError, unknown_name
 from stackelberg_mfg.models.training import Trainable
+from stackelberg_mfg.settings import CHOICES
 
 # A parameter given as a number stays a float; one given as a list becomes a tensor on the game's device.
 Numbers = Any
@@ -20,7 +21,7 @@ _ATTACHED = ("solver", "_engine", "_coupled_controls", "_review", "_requested")
 
 
 class BaseGame(Trainable):
-    """The common part of `Game` and `FiniteGame`.
+    """The common part of `Game`, `FiniteGame` and `DiscreteGame`.
 
     Class attributes that hold numbers are the game's parameters, and the constructor overrides them.
     Equations receive tensors whose last two axes are (agent, component). Any axes in front of those are
@@ -40,11 +41,23 @@ class BaseGame(Trainable):
 
     # How the state moves, which decides the engine.
     _dynamics: str
+    # Members of this kind of game alone: those that hold names, and all that a solver reads by itself.
+    _labels: tuple[str, ...] = ()
+    _also_read: tuple[str, ...] = ()
+    _default_policy = "t"
     _engine: Engine | None = None
     _coupled_controls = False
     # Set when a solver is attached: what the trial calls found, and the settings as the user gave them.
     _review: Any = None
     _requested: Any = None
+
+    def __init_subclass__(cls, policy: str | None = None, **keywords: Any) -> None:
+        """`class Mine(Game, policy="constant")` gives the game its own default for that setting."""
+        super().__init_subclass__(**keywords)
+        if policy is not None:
+            if policy not in {*CHOICES["policy"], "constant"}:
+                raise unknown_name("policy", policy, CHOICES["policy"])
+            cls._default_policy = policy
 
     # The equations. Costs hold one number an agent.
 
@@ -123,7 +136,7 @@ class BaseGame(Trainable):
         return twin
 
     def _validate_dynamics(self) -> None:
-        raise InputError(f"{type(self).__name__} must derive from Game or FiniteGame.")
+        raise InputError(f"{type(self).__name__} must derive from Game, FiniteGame or DiscreteGame.")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._engine = None

@@ -32,7 +32,7 @@ def declared_parameters(game_class: type, framework: type) -> dict[str, Any]:
         if owner in framework.__mro__:
             continue
         for name, value in (vars(owner) | _factory_defaults(owner)).items():
-            if name.startswith("_") or name in STRUCTURE:
+            if name.startswith("_") or name in STRUCTURE or name in getattr(game_class, "_labels", ()):
                 continue
             numeric = isinstance(value, Real | str | list | tuple) or hasattr(value, "tolist")
             if numeric and not _open_bounds(name, value):

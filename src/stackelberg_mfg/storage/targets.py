@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 _MODELS = "stackelberg_mfg.models"
 # The only classes that a run folder may name without being trusted.
-BUILT_IN = tuple(f"{_MODELS}.{name}" for name in ("Contract", "EmissionsTax", "Epidemic", "SystemicRisk"))
+BUILT_IN = tuple(
+    f"{_MODELS}.{name}" for name in ("BeachBar", "Contract", "EmissionsTax", "Epidemic", "SystemicRisk")
+)
 _reopening = ContextVar("reopening", default=False)
 
 
@@ -74,7 +76,9 @@ def import_game(target: str) -> "type[BaseGame]":
     if not name and len(own) > 1:
         raise InputError(f"{source} defines {', '.join(own)}. Name one, as in {source}:{own[-1]}")
     if name not in games and not own:
-        raise InputError(f"{source} defines no subclass of Game or FiniteGame{name and f' named {name}'}.")
+        raise InputError(
+            f"{source} defines no subclass of Game, FiniteGame or DiscreteGame{name and f' named {name}'}."
+        )
     if name and name not in games:
         raise unknown_name(f"game in {source}:", name, own)
     return games[name or own[0]]

@@ -13,6 +13,7 @@ from stackelberg_mfg.engine.rule import as_rule
 from stackelberg_mfg.engine.score import Curves, Estimate
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.rates import refuse_impossible_start
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
@@ -22,13 +23,14 @@ from stackelberg_mfg.tables.best_response import exploitability
 from stackelberg_mfg.tables.chain import Chain
 from stackelberg_mfg.tables.probe import ChainProbe
 from stackelberg_mfg.tables.queries import ChainQueries
-from stackelberg_mfg.tables.rates import refuse_impossible_start
 from stackelberg_mfg.tables.rollout import ChainRollout
 
 
 class ChainSizing(Sizing):
     def step_bytes(self, settings: Settings, size: Size) -> float:
         m, dates, word = float(self.game.state_dim), float(self.game.time_steps), settings.precision / 8
+        if settings.solver == "bellman":
+            return 8 * (40 * m * m + 1000 * dates * m)
         return dates * (40 * word * m * m + 100e3 + 32 * dates)
 
 
@@ -56,7 +58,7 @@ class ChainEngine(Chain, Engine):
             )
 
     def check_dynamics(self) -> None:
-        refuse_impossible_start(self)
+        refuse_impossible_start(self.game)
 
     def new_strategy(
         self, architecture: Architecture, seed: int, explicit: bool, rule: Rule | None, terminal_policy: bool

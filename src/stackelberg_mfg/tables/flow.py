@@ -8,8 +8,8 @@ from torch import Tensor
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.rates import refuse_impossible_rates
 from stackelberg_mfg.tables.chain import Chain, jumps
-from stackelberg_mfg.tables.rates import refuse_impossible_rates
 
 
 class Flow(NamedTuple):
@@ -29,7 +29,7 @@ class Flow(NamedTuple):
 
 def forward_flow(chain: Chain, strategy: Strategy) -> Flow:
     """Carry the law from 0 to T under the controls that the strategy's values call for."""
-    game, x, shares = chain.game, chain.x, chain.game.p0.view(1, -1, 1)
+    game, x, shares = chain.game, chain.x, chain.p0.view(1, -1, 1)
     table = strategy.policy_table(chain.dates, chain.policy_bounds)
     policies = [] if table is None else list(table[:, None].unbind())
     law, controls, generators, alpha = [shares], [], [], None
@@ -60,7 +60,7 @@ def forward_flow(chain: Chain, strategy: Strategy) -> Flow:
     flow = Flow(
         all_shares, all_controls, lam, torch.stack(generators), running[..., None], terminal[..., None]
     )
-    refuse_impossible_rates(chain, flow.generator)
+    refuse_impossible_rates(game, chain.listed(flow.generator))
     return flow
 
 

@@ -23,7 +23,7 @@ class ChainQueries(Queries):
         self.costs, self.earned = rollout.costs[:, 0, :, 0], rollout.earned[:, 0, :, 0]
         self.steps = (chain.x + self.flow.generator * chain.dt)[:, 0]
         self.shift, self.u = rollout.shift, strategy.response.table()[..., 0]
-        self.initial_values = self.u[0] - self.u[0] @ chain.game.p0 + rollout.mean_value()[0]
+        self.initial_values = self.u[0] - self.u[0] @ chain.p0 + rollout.mean_value()[0]
 
     def policy(self, date: int, x: Any, population: Any) -> Tensor:
         self._refuse(population)
@@ -52,7 +52,7 @@ class ChainQueries(Queries):
 
     def simulate(self, agents: int, seed: int) -> Paths:
         generator = torch.Generator().manual_seed(seed_of(seed, "user", 1))
-        path = [torch.multinomial(self.chain.game.p0.cpu(), agents, replacement=True, generator=generator)]
+        path = [torch.multinomial(self.chain.p0.cpu(), agents, replacement=True, generator=generator)]
         for step in self.steps.cpu().clamp_min(0):
             path.append(torch.multinomial(step[path[-1]], 1, generator=generator)[:, 0])
         states = torch.stack(path).to(self.steps.device)
