@@ -34,6 +34,9 @@ nu_growth: 2.0
 nu_every: 100
 nu_max: 1000.0
 
+# Settings such as initial_policy and unique_equilibrium are not listed, so that a game's own parameter of the
+# same name keeps its meaning.
+
 # How the run uses the machine.
 threads: null
 shards: 1

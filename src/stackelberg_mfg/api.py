@@ -7,7 +7,9 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
+from stackelberg_mfg.attempts import attempt, concluded
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices
 from stackelberg_mfg.numerics.allocator import reusing_memory
@@ -55,6 +57,9 @@ def fit(prepared: BaseGame, callbacks: Sequence[Callback] = (), logger: Any = Fa
 
 def _prepare(game: BaseGame, settings: dict[str, Any], rule: Any = None) -> BaseGame:
     refuse_training_on_import()
+    first = settings.get("initial_policy")
+    if isinstance(game, BaseGame) and (callable(first) or isinstance(first, Solution)):
+        settings = settings | {"initial_policy": initial_table(first, game.bare_copy())}
     prepared = start(game, Settings.from_keywords(**settings), rule)
     # Before training, while there is still time to act on them.
     for notice in input_notices(prepared):
@@ -64,8 +69,10 @@ def _prepare(game: BaseGame, settings: dict[str, Any], rule: Any = None) -> Base
 
 def _solve(prepared: BaseGame) -> Solution:
     logged = input_notices(prepared)
-    fit(prepared)
-    solution = Solution.from_game(prepared)
+    while not isinstance(solution := concluded(prepared, attempt(prepared, fit)), Solution):
+        prepared = solution
+        logged.append(prepared.solver.earlier[-1])
+        _log.warning(logged[-1])
     for notice in solution.notices:
         if notice not in logged:
             _log.warning(notice)

@@ -30,7 +30,12 @@ def _unread_settings(game: BaseGame) -> dict[str, str]:
     settings, unread = game.solver.settings, {}
     for name in asdict(settings):
         readers = [solver for solver, read in SETTINGS_READ_BY.items() if name in read]
-        if readers and settings.solver not in readers:
+        # An attempt that `solver=auto` has left did read them.
+        if (
+            readers
+            and settings.solver not in readers
+            and not (game.solver.earlier and "lagrangian" in readers)
+        ):
             alone = f"only solver={readers[0]} reads it"
             unread[name] = alone if len(readers) == 1 else f"solver={settings.solver} does not read it"
 
@@ -44,5 +49,6 @@ def _unread_settings(game: BaseGame) -> dict[str, str]:
     idle(finite, "a finite game is solved without sampling", "N", "populations", "seed")
     idle(finite, "a finite game is solved on tables, without networks", "width", "depth", "knots")
     idle(finite and not game.payment, "a finite game without a payment has no networks", "network")
+    idle(game.solver.rule is not None, "the policy is fixed", "initial_policy", "unique_equilibrium")
     idle(settings.network == "per_step", "network=per_step has a weight for each time step", "knots")
     return unread

@@ -1,10 +1,13 @@
 """Check a game, settle the settings that were left open, and attach a solver."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
+from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
+from stackelberg_mfg.bellman.discretisation import Discretisation
 from stackelberg_mfg.checks import check_game
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.engine.noise import Size
@@ -13,10 +16,12 @@ from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engines import engine_type
 from stackelberg_mfg.equations.payment import is_invertible
 from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.base import Problem, Solver
+from stackelberg_mfg.solvers.bellman import BellmanSolver
 from stackelberg_mfg.solvers.lagrangian import LagrangianSolver
 from stackelberg_mfg.solvers.penalty import PenaltySolver
 
@@ -25,6 +30,7 @@ _SOLVERS: dict[str, type[Solver]] = {
     "nested": LagrangianSolver,
     "explicit_payment": LagrangianSolver,
     "penalty": PenaltySolver,
+    "bellman": BellmanSolver,
 }
 _PENALTY_STEPS = 1000
 
@@ -40,6 +46,9 @@ def with_solver(
         raise InputError(f"Expected an instance of a Game or a FiniteGame, such as MyGame(), got {game!r}.")
     check_dimensions(game)
     settings = _choose_solver(game, settings, rule is not None)
+    on_tables = settings.solver == "bellman"
+    if on_tables:
+        settings, check_machine = replace(settings, precision=64, accelerator="cpu"), False
     if check_machine:
         # First without the equations' own needs, since even measuring those allocates the time grid.
         _refuse_untrainable(engine_type(game).sizing_type(game), settings)
@@ -51,18 +60,50 @@ def with_solver(
     engine.check_settings(settings)
     findings = check_game(game, optimising=rule is None or game.payment)
     game.couple_controls(findings.coupled_controls)
-    sizing = engine.sizing()
-    settings = _choose_sizes(sizing, settings)
-    if check_machine:
-        _refuse_untrainable(sizing, settings)
+    if not on_tables:
+        sizing = engine.sizing()
+        settings = _choose_sizes(sizing, settings)
+        if check_machine:
+            _refuse_untrainable(sizing, settings)
 
     fixed = None if rule is None else as_rule(rule, engine)
-    game.solver = _SOLVERS[settings.solver](Problem(game.engine, settings, fixed, findings.terminal_policy))
+    start = None
+    if settings.initial_policy is not None and fixed is None:
+        settings = replace(settings, initial_policy=initial_table(settings.initial_policy, game))
+        start = torch.tensor(settings.initial_policy, dtype=torch.float64)
+    tables = partial(_tables, game, settings.policy)
+    problem = Problem(game.engine, settings, fixed, findings.terminal_policy, tables, start)
+    game.solver = _SOLVERS[settings.solver](problem)
     return game
+
+
+def in_double_precision(game: BaseGame) -> BaseGame:
+    return game.bare_copy().to("cpu", torch.float64)
+
+
+def may_fall_back(prepared: BaseGame) -> bool:
+    """Whether `solver=auto` goes on with `bellman` if this solver fails. Asking for networks rules that out."""
+    asked, settings = prepared._requested, prepared.solver.settings
+    if asked is None or asked.solver != "auto" or settings.solver == "bellman":
+        return False
+    keeps_networks = asked.N or asked.width or asked.steps or asked.network != "feedforward"
+    return not keeps_networks and not _obstacle(prepared, settings.policy)
+
+
+def _obstacle(game: BaseGame, policy: str) -> str | None:
+    return obstacle(game, policy)
+
+
+def _tables(game: BaseGame, policy: str) -> Discretisation | None:
+    return None if _obstacle(game, policy) else discretise(in_double_precision(game))
 
 
 def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Settings:
     name, explicit_fits = type(game).__name__, game.payment and is_invertible(game)
+    if settings.solver == "auto" and has_finite_states(game) and not obstacle(game, settings.policy):
+        settings = replace(settings, solver="bellman")
+    if settings.solver == "bellman" and (reason := obstacle(game, settings.policy)):
+        raise InputError(f"solver=bellman cannot solve {name}: {reason}")
     if settings.solver == "auto":
         settings = replace(settings, solver="explicit_payment" if explicit_fits else "lagrangian")
     if settings.solver == "explicit_payment" and not explicit_fits:

@@ -31,6 +31,16 @@ def start(game: BaseGame, requested: Settings, rule: Any = None) -> BaseGame:
     return prepared
 
 
+@own_torch_modes()
+def start_again(before: BaseGame, settings: Settings, reason: str) -> BaseGame:
+    """The same problem for another solver, or from another start."""
+    prepared = with_solver(before, replace(settings, accelerator=_device(settings)), before.solver.rule)
+    prepared._requested, prepared._review = before._requested, before._review
+    prepared.solver.earlier = [*before.solver.earlier, reason]
+    prepared.solver.train_seconds = before.solver.train_seconds
+    return prepared
+
+
 def start_or_resume(
     folder: Path, target: str, parameters: Mapping[str, Any], requested: Settings
 ) -> BaseGame:

@@ -1,6 +1,7 @@
 """How a game is solved. Free of torch, so that the command line can refuse bad input at once."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 from stackelberg_mfg.errors import InputError, unknown_name
 
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "solver": ("auto", "lagrangian", "penalty", "explicit_payment", "nested"),
+    "solver": ("auto", "lagrangian", "penalty", "explicit_payment", "nested", "bellman"),
     "network": ("feedforward", "lstm", "per_step"),
-    "policy": ("t", "t_x", "t_mu", "t_x_mu"),
+    "policy": ("t", "t_x", "t_mu", "t_x_mu", "constant"),
     "penalty": ("constant", "geometric", "adaptive"),
     "penalty_function": ("quadratic", "quadratic_linear"),
     "precision": (32, 64),
@@ -27,13 +28,15 @@ _SMALLEST_INTEGER = {
     "nu_every": 1,
 }
 
-_SAMPLING = "policy precision accelerator steps N populations seed network width"
+_EVERY = "policy steps initial_policy unique_equilibrium"
+_SAMPLING = f"{_EVERY} precision accelerator N populations seed network width"
 _SECOND_ORDER = f"{_SAMPLING} knots tolerance"
 # Which solver reads which setting. The others only report ν times the penalty, and do not follow it.
 SETTINGS_READ_BY = {
     "lagrangian": _SECOND_ORDER.split(),
     "nested": _SECOND_ORDER.split(),
     "explicit_payment": _SECOND_ORDER.split(),
+    "bellman": _EVERY.split(),
     "penalty": f"{_SAMPLING} nu depth learning_rate penalty penalty_function penalty_threshold "
     "nu_growth nu_every nu_max".split(),
 }
@@ -66,6 +69,10 @@ class Settings:
     nu_every: int = 100
     nu_max: float = 1000.0
 
+    # Numbers, as nested tuples, or the path of a run's folder.
+    initial_policy: Any = None
+    unique_equilibrium: bool = True
+
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
@@ -94,6 +101,14 @@ def finite_number(name: str, value: object) -> float:
 
 def _checked(name: str, value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
+    if name == "initial_policy":
+        if isinstance(value, list | tuple):
+            return tuple(_checked(name, entry) for entry in value)
+        return os.fspath(value) if isinstance(value, str | os.PathLike) else finite_number(name, value)
+    if isinstance(getattr(Settings, name), bool):
+        if not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false, got {value!r}.")
+        return value
     if name in CHOICES:
         if value not in CHOICES[name]:
             raise unknown_name(name, value, map(str, CHOICES[name]))

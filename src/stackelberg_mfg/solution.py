@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,7 +13,9 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg import restoring
+from stackelberg_mfg.certificate.evidence import cost_scale, gather
 from stackelberg_mfg.certificate.verdict import Certificate, certify
+from stackelberg_mfg.engine.findings import Equilibrium
 from stackelberg_mfg.engine.queries import Paths, to_array
 from stackelberg_mfg.engine.score import Array, Curves
 from stackelberg_mfg.errors import DivergenceError, InputError
@@ -22,6 +23,7 @@ from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices, unread_inputs
 from stackelberg_mfg.numerics.allocator import reusing_memory
+from stackelberg_mfg.preparation import in_double_precision
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.storage.run_folder import FIGURE, write_run
@@ -45,7 +47,7 @@ class Solution:
         self._unread, self._notices = unread_inputs(prepared), input_notices(prepared)
         with reusing_memory(), own_torch_modes():
             self._answer = solver.answer()
-        self._score = self._answer.score
+        self._score, self._problem, self._earlier = self._answer.score, solver.problem, list(solver.earlier)
         # Bounds or equations that are set on a built-in game make it another game.
         replaced = any(hasattr(type(prepared), name) for name in prepared.own_members())
         self._exact = None if replaced else exact_optimum(prepared, self._answer)
@@ -80,12 +82,22 @@ class Solution:
     @cached_property
     def certificate(self) -> Certificate:
         with reusing_memory(), own_torch_modes():
-            return certify(self._answer)
+            answer, problem, game = self._answer, self._problem, in_double_precision(self.game)
+            with torch.no_grad():
+                evidence = gather(answer, game, problem.tables(), problem.terminal_policy)
+            stderr = self.principal_cost_stderr
+            scale = evidence.valleys.gain if evidence.valleys else cost_scale(answer, game) if stderr else 0.0
+            return certify(answer, evidence, stderr, scale)
+
+    @property
+    def equilibria(self) -> list[Equilibrium]:
+        """Those found under this policy, the reported one first."""
+        return list(self.certificate.equilibria)
 
     @property
     def notices(self) -> list[str]:
         """What the user should know that is no failure, such as a setting that had no effect."""
-        return [*self._notices, *getattr(self.certificate, "notices", ())]
+        return [*self._notices, *self._earlier, *self.certificate.notices]
 
     @property
     def status(self) -> str:
@@ -124,8 +136,10 @@ class Solution:
             "principal_cost": self.principal_cost,
             "principal_cost_stderr": self.principal_cost_stderr,
             "terminal_residual": self._score.terminal_residual,
-            **asdict(self.certificate),
-            "failures": list(self.certificate.failures),
+            **self.certificate._summary(),
+            "grid_nodes": None,
+            "grid_cost_change": None,
+            **self._answer.figures(),
             "notices": self.notices,
             "unread": dict(self._unread),
             "principal_cost_before_top_up": self._score.cost_before_top_up if self.game.payment else None,

@@ -69,7 +69,8 @@ def _scan(problem: ControlProblem, controls: ControlSet, known: Response) -> Ten
     incumbent_cost, incumbent_motion = problem.stage(incumbent)
     saving, rows = torch.zeros_like(known.values[0, 0]), []
     for batch in reversed(list(problem.batches(len(scan)))):
-        costs, motions = problem.stage(scan[None], batch)
+        parts = [problem.stage(part[None], batch) for part in scan.split(problem.choices_a_call)]
+        costs, motions = (torch.cat(own, 1) if len(own) > 1 else own[0] for own in zip(*parts, strict=True))
         costs = costs.nan_to_num(math.inf, math.inf, math.inf).masked_fill(~space.possible(motions), math.inf)
         for date in reversed(range(batch.start, batch.stop)):
             values = known.values[date + 1, 0]

@@ -29,6 +29,12 @@ class Chain(Space):
         return StateShares(self.x.expand(*mass.shape, -1), controls, mass[..., None])
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        if not self._known and isinstance(
+            written := self.game.rates(t, x, alpha, mu, lam.expand(*lam.shape[:-2], len(self.x), -1)), dict
+        ):
+            self.tensors_of_rates = len(
+                {rate.data_ptr() for rate in written.values() if isinstance(rate, Tensor)}
+            )
         return self._listed(jumps_of(self.game, t, x, alpha, mu, lam)) * self.game.dt
 
     def _listed(self, jumps: Jumps) -> Tensor:
@@ -57,6 +63,17 @@ class Chain(Space):
     def net_inflow(self, flux: Tensor) -> Tensor:
         """The transpose of `rise`."""
         return (-self.by_node(flux)).index_add(-1, self.destinations, flux)
+
+    def jump(self, motion: Tensor, choice: Tensor, here: Tensor, uniform: Tensor) -> Tensor:
+        """The next states of agents who make these choices on one date, from uniform random numbers."""
+        order = self.origins.argsort(stable=True)
+        first = torch.searchsorted(self.origins[order], torch.arange(len(self.x) + 1))
+        total = torch.nn.functional.pad(motion[:, order].clamp_min(0).flatten().cumsum(0), (1, 0))
+        offset = choice * len(order)
+        drawn = torch.searchsorted(total, total[offset + first[here]] + uniform, right=True) - 1 - offset
+        return torch.where(
+            drawn < first[here + 1], self.destinations[order[drawn.clamp_max(len(order) - 1)]], here
+        )
 
     def possible(self, motion: Tensor) -> Tensor:
         return (self.by_node(motion) <= 1 + 1e-9) & (self.by_node(motion.clamp_max(0)) >= -1e-9)

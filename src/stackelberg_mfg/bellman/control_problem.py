@@ -1,13 +1,14 @@
 """One agent's problem against a frozen population and policy: the game's equations as tables."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.space import Space
+from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.population import Population
 
 # λ on some dates, from those dates, their times, the states and the population.
@@ -17,6 +18,11 @@ Crowd = Callable[[slice, bool], Population]
 
 # The equations are called on as many dates at once as keep their tensors about this large.
 _NUMBERS_A_CALL = 4_000_000
+
+
+def neutral_control(game: Any) -> Tensor:
+    zero = torch.zeros(game.control_dim, dtype=torch.float64)
+    return inside(as_bounds("control_bounds", game.control_bounds, game.control_dim, zero), zero)
 
 
 def table_policy(table: Tensor) -> Policy:
@@ -35,15 +41,51 @@ class ControlProblem:
     space: Space
     crowd: Crowd
     policy: Policy
-    broadcasts: bool
+    broadcasts: bool = False
+    # How many others the equations compare each node with, or how many tensors of rates they make.
+    breadth: int = 1
 
     @property
     def dates(self) -> int:
         return int(self.game.time_steps)
 
+    @property
+    def _numbers_per_choice(self) -> int:
+        return len(self.space.x) * max(self.space.x.shape[1], self.breadth)
+
+    @property
+    def choices_a_call(self) -> int:
+        return max(1, 8 * _NUMBERS_A_CALL // self._numbers_per_choice) * (
+            8 if self.broadcasts and self.space.smooth_law else 1
+        )
+
+    @torch.no_grad()
+    def tried_out(self) -> Self:
+        """With `broadcasts` and `breadth` as measured."""
+        dates, space = slice(0, min(2, self.dates)), self.space
+        alpha = (neutral_control(self.game) * torch.tensor([[1.0], [0.99], [0.98]]).double())[None, :, None]
+        alpha = alpha if space.actions is None else space.actions[None]
+        ((t, x, own, mu, lam), _), *_ = self._calls(alpha, slice(0, 1), 1)
+        self.game.running_cost(t, x, own, mu, lam), self.game.principal_running_cost(t, x, own, mu, lam)
+        space.motion(t, x, own, mu, lam)
+        pairwise = space.smooth_law and "states" in vars(mu)
+        lean = replace(
+            self, broadcasts=True, breadth=mu.states.shape[-2] if pairwise else space.tensors_of_rates
+        )
+        expected = replace(lean, broadcasts=False).stage(alpha, dates)
+        try:
+            self.game.principal_running_cost(*next(lean._calls(alpha, dates, 1))[0])
+            agree = all(
+                torch.allclose(a, b, 1e-9, 0, True)
+                for a, b in zip(lean.stage(alpha, dates), expected, strict=True)
+            )
+        except (RuntimeError, IndexError, ValueError):
+            agree = False
+        return replace(lean, broadcasts=agree)
+
     def batches(self, copies: int, dates: slice | None = None) -> Iterator[slice]:
         start, stop = (0, self.dates) if dates is None else (dates.start, dates.stop)
-        length = max(1, _NUMBERS_A_CALL // (copies * self.space.numbers_per_choice()))
+        length = max(1, _NUMBERS_A_CALL // (copies * self._numbers_per_choice))
         return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
 
     def stage(self, alpha: Tensor, dates: slice | None = None, copies: int = 1) -> tuple[Tensor, Tensor]:

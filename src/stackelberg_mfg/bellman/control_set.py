@@ -2,24 +2,18 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem
-from stackelberg_mfg.equations.bounds import as_bounds, inside
+from stackelberg_mfg.bellman.control_problem import ControlProblem, neutral_control
+from stackelberg_mfg.equations.bounds import as_bounds
 
 _LATTICE = {1: 61, 2: 15}
 _ALONG_AN_AXIS = 12
 _SCATTERED = 96
 # How far the scan goes where there is no bound, in units.
 _LEAST_REACH = 200.0
-
-
-def neutral_control(game: Any) -> Tensor:
-    zero = torch.zeros(game.control_dim, dtype=torch.float64)
-    return inside(as_bounds("control_bounds", game.control_bounds, game.control_dim, zero), zero)
 
 
 class ControlSet:
@@ -77,7 +71,12 @@ class ControlSet:
         directions = torch.diag(torch.where(self.neutral < self.high, 1.0, -1.0))
         for direction, room in zip(directions, (self.high - self.low) / 2, strict=True):
             trials = self.clamp(self.neutral + torch.cat([sizes[:1] * 0, sizes])[:, None] * direction)
-            motion = problem.stage(trials[None, :, None], date)[1][0]
+            motion = torch.cat(
+                [
+                    problem.stage(part[None, :, None], date)[1][0]
+                    for part in trials.split(problem.choices_a_call)
+                ]
+            )
             moved = problem.space.by_node(((motion[1:] - motion[0]) / problem.space.stride).abs())
             effect = moved.nan_to_num(0, 0, 0).amax(1) * problem.dates
             enough = min(1.0, float(effect.max()) / 2)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.mesh import Mesh
+from stackelberg_mfg.equations.global_generator import global_generator_seeded
 
 _NODES = {1: 4001, 2: 161}
 _REACH = 6.5
@@ -17,8 +18,7 @@ class Diffusion:
         axis = torch.linspace(-_REACH, _REACH, _NODES[m], dtype=torch.float64)
         normal = torch.cartesian_prod(*[axis] * m).view(-1, m)
         self.start_weights = (-normal.square().sum(1) / 2).softmax(0)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
+        with global_generator_seeded(0, normal):
             self.starts = game.initial_state(normal[None])[0].double()
         first = self.starts[0]
         self.origin = first + self.start_weights @ (self.starts - first)

@@ -17,6 +17,7 @@ from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilib
 from stackelberg_mfg.bellman.mesh import Mesh
 from stackelberg_mfg.bellman.passes import law_of
 from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.engine.queries import Queries
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,17 @@ class Discretisation(ABC):
     @abstractmethod
     def profile(self, outcome: Solved) -> Tensor:
         """Numbers by which flows are compared, whatever their meshes. A difference of one is large."""
+
+    @abstractmethod
+    def start_near(self, queries: Queries, policy: Policy) -> Start:
+        """The flow of an answer that another solver gave."""
+
+    @abstractmethod
+    def deviation_width(self, outcome: Solved) -> str:
+        """A sentence on where best responses are sought."""
+
+    def refuse_impossible(self, outcome: Solved) -> None:
+        """Raise `InputError` if the game is ill formed along this flow."""
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
         """On the start's own nodes. With `anywhere`, no agent has a better control in another valley."""
@@ -145,6 +157,18 @@ class FiniteStates(Discretisation):
 
     def profile(self, outcome: Solved) -> Tensor:
         return outcome.flow.mass[:, 0].cumsum(1) * 5
+
+    def start_near(self, queries: Queries, policy: Policy) -> Start:
+        problem = self.problem(policy)
+        controls = torch.stack([queries.control(date, None, None) for date in range(problem.dates)])
+        return Start(
+            problem.simulate(replace(problem.resting, controls=controls[:, None].to(self.chain.x)), policy)
+        )
+
+    def deviation_width(self, outcome: Solved) -> str:
+        if self.chain.actions is not None:
+            return "Exact, by backward induction over all actions."
+        return f"Backward induction in every state, over {len(outcome.problem.controls.scan)} scanned controls, polished."
 
 
 @torch.no_grad()

@@ -95,7 +95,7 @@ class GridLaw(WeightedPopulation):
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
         """An indicator would count whole cells. This smooth step is exact to sixth order in the cell."""
         weights = torch.as_tensor(weights).to(self._cell_size).expand_as(self._cell_size)
-        u = (level - self.states @ weights[:, None]) / (0.8 * (weights * self._cell_size).norm() + 1e-300)
+        u = (level - self._states @ weights[:, None]) / (0.8 * (weights * self._cell_size).norm() + 1e-300)
         density = torch.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
         return self.average(torch.special.ndtr(u) + density * u * (7 - u**2) / 8)
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
-from stackelberg_mfg.bellman.control_set import ControlSet, neutral_control
+from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy, neutral_control
+from stackelberg_mfg.bellman.control_set import ControlSet
 from stackelberg_mfg.bellman.diffusion import Diffusion
 from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start, solved_on
 from stackelberg_mfg.bellman.grid import Grid
@@ -18,6 +18,7 @@ from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
 from stackelberg_mfg.bellman.mesh import Mesh
 from stackelberg_mfg.bellman.passes import law_of
 from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.engine.queries import Queries
 
 # By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
 _LEAST_NODES = {1: 48, 2: 24}
@@ -110,7 +111,7 @@ class FittedGrid(Discretisation):
         for shift, stretch in [*moves, (0 * sides[0], 0.3), (0 * sides[0], 2.5)]:
             places = mean + (mesh.states - mean) * stretch + shift * self.diffusion.spread
             box = self._finite_part(facing, _union(mesh.box, places[[0, -1]]))
-            wide = self._covering(box, self.diffusion.spread, 0)
+            wide = self.covering(box, self.diffusion.spread, 0)
             moved = self.moved(outcome, wide).flow
             mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
             # Those who went that way also pushed that way, which matters where agents read the others' controls.
@@ -121,6 +122,28 @@ class FittedGrid(Discretisation):
     def profile(self, outcome: Solved) -> Tensor:
         mean, deviation = _mesh(outcome).moments(outcome.flow.mass[:, 0])
         return torch.stack([mean - self.diffusion.origin, deviation]) / self.diffusion.spread
+
+    def start_near(self, queries: Queries, policy: Policy) -> Start:
+        paths = queries.reference_paths()
+        states, played = torch.from_numpy(paths.states), torch.from_numpy(paths.controls)
+        deviation = states.std(1).quantile(0.4, 0).maximum(self.diffusion.step_covariance.diagonal().sqrt())
+        extent = torch.stack(states.flatten(0, 1).aminmax(dim=0)) + torch.tensor([[-1], [1]]) * deviation
+        trial = self.problem(policy, self.covering(extent, deviation, 0))
+        mesh = self.mesh_around(trial.facing(trial.resting, policy), extent, deviation, 1)
+        mass = torch.stack([mesh.deposit(x, torch.full_like(x[:, 0], 1 / len(x))) for x in states])[:, None]
+        mass[0] = self.diffusion.initial_law(mesh)
+        controls = played.mean(1)[:, None, None].expand(-1, 1, mesh.nodes, -1)
+        return Start(Flow(mass, controls, torch.ones_like(mass[1:])), mesh)
+
+    def deviation_width(self, outcome: Solved) -> str:
+        return self.scan_width(_mesh(outcome))
+
+    def scan_width(self, mesh: Mesh) -> str:
+        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in mesh.box.T.tolist())
+        return (
+            f"Dynamic programming over all controls on {mesh.nodes} nodes in {box}, and coarsely on a grid "
+            f"{WIDE_GRIDS[self.m][-1][0]} times as wide."
+        )
 
     def moved(self, outcome: Solved, mesh: Mesh) -> Start:
         old, flow = _mesh(outcome), outcome.flow
@@ -162,7 +185,7 @@ class FittedGrid(Discretisation):
     def mesh_around(self, facing: ControlProblem, extent: Tensor, deviation: Tensor, level: int) -> Mesh:
         """For a population within `extent`, whose standard deviation is usually `deviation`."""
         margin = 0.06 * (extent[1] - extent[0]) + 2 * self.diffusion.step_covariance.diagonal().sqrt()
-        return self._covering(
+        return self.covering(
             self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin])), deviation, level
         )
 
@@ -180,7 +203,7 @@ class FittedGrid(Discretisation):
         facing = outcome.problem.facing(outcome.flow, outcome.policy)
         return self.mesh_around(facing, _union(extent, seen), usual, level)
 
-    def _covering(self, box: Tensor, deviation: Tensor, level: int) -> Mesh:
+    def covering(self, box: Tensor, deviation: Tensor, level: int) -> Mesh:
         m = self.m
         shape = ((box[1] - box[0]) / deviation * _NODES_A_DEVIATION[m]).clamp_min(_LEAST_NODES[m]) * _LEVELS[
             m
@@ -199,10 +222,8 @@ class FittedGrid(Discretisation):
             diffusion.origin + torch.tensor([[-5.5], [5.5]]) * diffusion.spread,
             torch.stack(starts.aminmax(dim=0)),
         )
-        trial = MeanFieldProblem(self.game, Grid(diffusion, self._covering(box, diffusion.spread, 0)), policy)
-        return self._covering(
-            self._finite_part(trial.facing(trial.resting, policy), box), diffusion.spread, 0
-        )
+        trial = MeanFieldProblem(self.game, Grid(diffusion, self.covering(box, diffusion.spread, 0)), policy)
+        return self.covering(self._finite_part(trial.facing(trial.resting, policy), box), diffusion.spread, 0)
 
     @torch.no_grad()
     def _finite_part(self, facing: ControlProblem, box: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
-from stackelberg_mfg.bellman.control_set import ControlSet, neutral_control
+from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy, neutral_control
+from stackelberg_mfg.bellman.control_set import ControlSet
 from stackelberg_mfg.bellman.passes import backward
 from stackelberg_mfg.bellman.space import Space
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
@@ -53,9 +53,10 @@ class MeanFieldProblem:
             alpha.expand(self.dates, -1, len(mass), -1),
             mass.new_full((self.dates, len(alpha), len(mass)), 1 / len(alpha)),
         )
-        self.broadcasts = False
-        self.broadcasts, self.reads_controls = self._try_out(policy)
-        self.controls = ControlSet(self.facing(self.resting, policy))
+        self._tried: ControlProblem | None = None
+        self._tried = self.facing(self.resting, policy).tried_out()
+        self.controls = ControlSet(self._tried)
+        self.reads_controls = self._reads_controls(policy)
 
     def against(self, mass: Tensor, controls: Tensor | None, policy: Policy) -> ControlProblem:
         def crowd(dates: slice, with_controls: bool) -> Population:
@@ -63,7 +64,9 @@ class MeanFieldProblem:
                 mass[dates], controls[dates] if with_controls and controls is not None else None
             )
 
-        return ControlProblem(self.game, self.space, crowd, policy, self.broadcasts)
+        if self._tried is None:
+            return ControlProblem(self.game, self.space, crowd, policy)
+        return replace(self._tried, crowd=crowd, policy=policy)
 
     def facing(self, flow: Flow, policy: Policy) -> ControlProblem:
         return self.against(flow.mass, flow.mean_controls, policy)
@@ -98,23 +101,10 @@ class MeanFieldProblem:
         return replace(flow, mass=mass)
 
     @torch.no_grad()
-    def _try_out(self, policy: Policy) -> tuple[bool, bool]:
-        """Whether the equations broadcast, and whether the agents' read the others' controls."""
-        dates, alpha = slice(0, min(2, self.dates)), self.resting.controls[:2, :1]
-        alpha = alpha * torch.tensor([1.0, 1.01, 1.02], dtype=alpha.dtype)[:, None, None]
-        alpha = alpha if self.space.actions is None else self.space.actions[None]
-        expanded = self.facing(self.resting, policy)
-        expected = expanded.stage(alpha, dates)
+    def _reads_controls(self, policy: Policy) -> bool:
+        """Whether the agents' own equations do."""
         try:
-            found = replace(expanded, broadcasts=True).stage(alpha, dates)
-            replace(expanded, broadcasts=True).principal(self.resting.controls[:1, :1])
-            broadcasts = all(
-                torch.allclose(a, b, 1e-9, 0, True) for a, b in zip(found, expected, strict=True)
-            )
-        except (RuntimeError, IndexError, ValueError):
-            broadcasts = False
-        try:
-            self.against(self.resting.mass, None, policy).stage(alpha, dates)
+            self.against(self.resting.mass, None, policy).stage(self.controls.typical[None], slice(0, 1))
         except ControlsUnknown:
-            return broadcasts, True
-        return broadcasts, False
+            return True
+        return False

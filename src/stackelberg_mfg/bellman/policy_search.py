@@ -22,7 +22,7 @@ from stackelberg_mfg.bellman.policy_scale import PolicyScale
 
 ROUGH, FINE = 1e-5, 1e-7
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
-_SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
+SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
 # The grid is refined while that changes the cost by more than this share of her gain.
 _GRID_CHANGE = 2e-3
 _MOST_DESCENTS = 5
@@ -47,7 +47,7 @@ class Progress:
     optima: list[Candidate] = field(default_factory=list)
     reference: float = 0.0
     slight: float = 0.0
-    unregulated: float = math.nan
+    unregulated: float = math.inf
     # How many policies were scored, their lowest and highest levels, and how many descents were made.
     scored: int = 0
     levels: Tensor | None = None
@@ -93,7 +93,7 @@ class PolicySearch:
 
     def descent(self, progress: Progress, leaves: float, anywhere: bool) -> Descent:
         accuracy, policies = (
-            FINE if leaves < _SEARCH_LEAVES else ROUGH / 10,
+            FINE if leaves < SEARCH_LEAVES else ROUGH / 10,
             replace(self.policies, knots=progress.knots),
         )
         return Descent(
@@ -115,7 +115,7 @@ class PolicySearch:
         return replace(
             progress,
             stage="refine",
-            optima=[_kept(choice)],
+            optima=[kept(choice)],
             level=1,
             reference=choice.cost,
             slight=_cost_spread(choice.outcome),
@@ -143,7 +143,7 @@ class PolicySearch:
             dips += [rung for i, rung in enumerate(rungs[1:], 1) if costs[i - 1] > costs[i] <= costs[i + 1]]
             scored += rungs[1:]
             nearest.append(abs(rungs[1].cost - origin.cost))
-        best, unregulated = min(scored, key=_cost), math.nan
+        best, unregulated = min(scored, key=_cost), math.inf
         for weights in self._ramps(best.weights, origin.weights):
             scored.append(self._score(weights, best))
             yield min(scored, key=_cost)
@@ -162,8 +162,8 @@ class PolicySearch:
         return replace(
             progress,
             stage="descend" if starts else "done",
-            pending=[_kept(choice) for choice in list(starts.values())[:_MOST_DESCENTS]],
-            optima=[] if starts else [_kept(origin)],
+            pending=[kept(choice) for choice in list(starts.values())[:_MOST_DESCENTS]],
+            optima=[] if starts else [kept(origin)],
             reference=origin.cost if origin.cost < math.inf else solved[len(solved) // 2].cost,
             slight=0.01 * max([change for change in nearest if change < math.inf], default=0.0),
             unregulated=unregulated,
@@ -187,21 +187,21 @@ class PolicySearch:
 
         def joins_known(choice: Choice) -> bool:
             return any(
-                choice.cost >= optimum.cost - _SEARCH_LEAVES * progress.gain(optimum.cost)
+                choice.cost >= optimum.cost - SEARCH_LEAVES * progress.gain(optimum.cost)
                 and self.distance(choice.weights, optimum.weights)
                 <= 0.2 * self.distance(start.weights, optimum.weights)
                 for optimum in known
             )
 
-        choice = yield from self._to_the_bottom(start, progress, 0, _SEARCH_LEAVES, joins_known)
+        choice = yield from self._to_the_bottom(start, progress, 0, SEARCH_LEAVES, joins_known)
         if choice.cost < math.inf and not joins_known(choice):
-            near = 5 * _SEARCH_LEAVES * progress.gain(choice.cost)
+            near = 5 * SEARCH_LEAVES * progress.gain(choice.cost)
             known = [
                 o
                 for o in known
                 if self.distance(o.weights, choice.weights) > 0.1 or o.cost < choice.cost - near
             ]
-            known = sorted([*known, _kept(choice)], key=_cost)
+            known = sorted([*known, kept(choice)], key=_cost)
         pending = progress.pending[1:]
         stage = "descend" if pending else "refine"
         return replace(
@@ -221,7 +221,7 @@ class PolicySearch:
                 replace(progress, knots=policies.knots),
                 replace(best, weights=weights, curvature=0.0),
             )
-            best = _kept((yield from self._to_the_bottom(best, progress, 0, _SEARCH_LEAVES)))
+            best = kept((yield from self._to_the_bottom(best, progress, 0, SEARCH_LEAVES)))
         choice = yield from self._to_the_bottom(best, progress, progress.level, _ANSWER_LEAVES)
         finer = self.nodes.finer(choice.outcome, FINE) if choice.outcome.solved else None
         change = 0.0 if finer is None else finer.cost - choice.cost if finer.solved else math.nan
@@ -232,7 +232,7 @@ class PolicySearch:
         return replace(
             progress,
             stage="refine" if again else "done",
-            optima=[_kept(choice), *others],
+            optima=[kept(choice), *others],
             level=progress.level + again,
             settled=choice.settled,
             grid_change=change,
@@ -245,7 +245,7 @@ class PolicySearch:
         weights, policy, final = (
             start.weights,
             self.policy(start.weights, progress.knots),
-            leaves < _SEARCH_LEAVES,
+            leaves < SEARCH_LEAVES,
         )
         descent = self.descent(progress, leaves, anywhere=self.nodes.scans_cheaply)
         choice = Choice(
@@ -278,7 +278,7 @@ def _cost(choice: Choice | Candidate) -> float:
     return choice.cost
 
 
-def _kept(choice: Choice) -> Candidate:
+def kept(choice: Choice) -> Candidate:
     return Candidate(choice.weights, choice.outcome.start, choice.cost, choice.curvature)
 
 

@@ -58,6 +58,8 @@ class Space(ABC):
     stride: Tensor | float = 1.0
     # Whether a node stands for a cell of a density. Otherwise its agents may have to mix.
     smooth_law = False
+    # How many different tensors the game's last list of rates held.
+    tensors_of_rates = 1
 
     @abstractmethod
     def law(self, mass: Tensor, controls: Tensor | None) -> Population: ...
@@ -87,10 +89,6 @@ class Space(ABC):
     @abstractmethod
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
         """The p that a game's `minimiser` takes, on one date."""
-
-    def numbers_per_choice(self) -> int:
-        """About how large the game's own tensors are, for one date and one choice."""
-        return self.x.numel()
 
 
 class _Linear(torch.autograd.Function):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.certificate.verdict import STATIONARITY_TOLERANCE as TOLERANCE
+from stackelberg_mfg.certificate.tolerances import STATIONARITY as TOLERANCE
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian

@@ -1,15 +1,20 @@
-"""Whether an answer can be believed: the agents cannot gain, the principal cannot gain, and agents accept."""
+"""Whether an answer can be believed, and what to try if not."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
+from stackelberg_mfg.certificate.evidence import Evidence
+from stackelberg_mfg.certificate.tolerances import (
+    EXPLOITABILITY,
+    MISSED_GAIN,
+    NOISE,
+    PARTICIPATION,
+    STATIONARITY,
+)
 from stackelberg_mfg.engine.answer import Answer
-
-# A gain is quadratic in the error of the controls, so this allows an error of about 2 %.
-_EXPLOITABILITY_TOLERANCE = 5e-4
-STATIONARITY_TOLERANCE = 0.02
-_PARTICIPATION_TOLERANCE = 1e-3
-_RESCALE = "precision=64, or policy_bounds around plausible values, as training starts in their middle"
+from stackelberg_mfg.engine.findings import Equilibrium, LocalOptimum
 
 
 @dataclass(frozen=True)
@@ -24,64 +29,93 @@ class Certificate:
     participation_shortfall: float | None
     participation_shortfall_stderr: float | None
     failures: tuple[str, ...]
+    notices: tuple[str, ...] = ()
+    principal_gain: float | None = None
+    missed_gain: float | None = None
+    equilibria: tuple[Equilibrium, ...] = field(default=(), compare=False, repr=False)
+    local_optima: tuple[LocalOptimum, ...] = field(default=(), compare=False, repr=False)
+    # For each search, a sentence on how wide it was.
+    searches: dict[str, str] = field(default_factory=dict, hash=False)
+    # Which checks failed, for `solver=auto`.
+    _failed: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def passed(self) -> bool:
         return not self.failures
 
+    def _summary(self) -> dict[str, Any]:
+        """As plain values."""
+        figures = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return figures | {
+            "failures": list(self.failures),
+            "equilibria": [
+                {
+                    "principal_cost": one.principal_cost,
+                    "stable": one.stable,
+                    "amplification": one.amplification,
+                    "last_mean_state": [
+                        float(c[-1]) for name, c in one.curves.items() if name.startswith("mean_state")
+                    ][:20],
+                }
+                for one in self.equilibria
+            ],
+            "local_optima": [
+                {"principal_cost": one.principal_cost, "mean_policy": one.policy.mean(0).tolist()}
+                for one in self.local_optima
+            ],
+        }
 
-def certify(answer: Answer) -> Certificate:
-    """Judge the answer's measurements, and say what to try where one fails."""
-    score, settings, cut_short = answer.score, answer.settings, answer.cut_short
-    gain, distance = answer.exploitability(), answer.stationarity()
-    relative = gain.value / score.control_benefit if gain.value else 0.0
-    shortfall = score.participation_shortfall if answer.game.payment else None
 
-    paper = settings.solver == "penalty"
-    longer = "more steps" if settings.steps else "a larger N"
-    failures = []
-    if not relative <= _EXPLOITABILITY_TOLERANCE:
-        advice = "solver=lagrangian, or a larger nu and more steps" if paper else f"{longer}, width or knots"
-        failures.append(
+def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> Certificate:
+    """`stderr` is that of the principal's cost, and `scale` the size of cost beside which it must be small."""
+    gain, distance, valleys = evidence.exploitability, evidence.stationarity, evidence.valleys
+    relative = gain.value / answer.score.control_benefit if gain.value else 0.0
+    shortfall = answer.score.participation_shortfall if answer.game.payment else None
+
+    failures = [("solver", fault) for fault in answer.faults()]
+    if not relative <= EXPLOITABILITY:
+        text = (
             f"The agents are not in equilibrium: one gains {gain.value:.2g} by deviating, which is "
-            f"{relative:.2g} of what her control is worth (limit {_EXPLOITABILITY_TOLERANCE:g}). "
-            f"Try {advice}."
+            f"{relative:.2g} of what her control is worth (limit {EXPLOITABILITY:g})."
         )
-    if distance is not None and math.isnan(distance.value):
-        failures.append(
-            "The principal's optimality could not be checked, as the equilibrium near this answer "
-            f"could not be solved. It may not be unique. Try {longer}, a smaller dt, {_RESCALE}."
-        )
-    elif distance is not None and math.isinf(distance.value):
-        failures.append(
-            "The principal's cost has no slope here, but does not rise to every side: this is a plateau or a "
-            "saddle, and a very different choice may be better. Score other policies with solve_equilibrium, "
-            "and centre policy_bounds on a good one, as training starts in their middle."
-        )
-    elif distance is not None and distance.value > STATIONARITY_TOLERANCE + distance.stderr:
-        advice = (
-            "solver=lagrangian, as the penalty biases her choice" if paper else f"{longer}, width or knots"
-        )
-        if cut_short and not paper and not settings.steps:
-            advice = _RESCALE
-        if "x" in settings.policy:
-            advice += ". If ever steeper policies keep paying, there is no best one: raise their cost"
-        failures.append(
-            f"The principal is not at an optimum: her cost keeps falling until her choice has moved by "
-            f"{distance.value:.1%} (limit {STATIONARITY_TOLERANCE:.0%}). Try {advice}."
-        )
+        failures.append(("agents", f"{text} Try {answer.advice('agents')}."))
+    failures += _principal(answer, evidence)
     if (
         shortfall
-        and not shortfall.value <= 4 * shortfall.stderr + _PARTICIPATION_TOLERANCE * score.control_benefit
+        and not shortfall.value <= 4 * shortfall.stderr + PARTICIPATION * answer.score.control_benefit
     ):
-        advice = "solver=lagrangian, as the penalty underpays by 1/(2 nu)" if paper else "a larger N"
-        failures.append(
+        text = (
             f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}. The "
-            f"reported cost includes the top-up that they need. Try {advice}."
+            "reported cost includes the top-up that they need."
         )
-    if cut_short and not failures:
-        advice = "more steps, or leave steps unset" if settings.steps else _RESCALE
-        failures.append(f"Training stopped before the solver had settled. Try {advice}.")
+        failures.append(("participation", f"{text} Try {answer.advice('participation')}."))
+    if not stderr <= NOISE * scale + 1e-6 * abs(answer.score.principal_cost.value) * (scale == 0):
+        text = (
+            f"The cost's standard error, {stderr:.2g}, is too large beside the {scale:.2g} that is at stake."
+        )
+        failures.append(("noise", f"{text} Try {answer.advice('noise')}."))
+    if answer.cut_short and not failures:
+        failures.append(
+            ("settling", f"Training stopped before the solver had settled. Try {answer.advice('settling')}.")
+        )
+
+    notices = []
+    if doubt := _multiplicity(evidence):
+        if answer.rule is None and answer.settings.unique_equilibrium:
+            way_on = (
+                "Weaken the interaction, or set unique_equilibrium=false to accept the one that is reported."
+            )
+            failures.append(("uniqueness", f"{doubt} So this policy does not determine her cost. {way_on}"))
+        else:
+            notices.append(doubt)
+    searches = {
+        "best_response": evidence.deviation_width,
+        "equilibria": evidence.equilibria.width
+        if evidence.equilibria
+        else "No other equilibria were sought.",
+    }
+    if answer.rule is None:
+        searches["policies"] = valleys.width if valleys else "No distant policies were scored."
     return Certificate(
         exploitability=gain.value,
         exploitability_stderr=gain.stderr,
@@ -90,5 +124,64 @@ def certify(answer: Answer) -> Certificate:
         stationarity_stderr=distance.stderr if distance else None,
         participation_shortfall=shortfall.value if shortfall else None,
         participation_shortfall_stderr=shortfall.stderr if shortfall else None,
-        failures=tuple(failures),
+        failures=tuple(text for _, text in failures),
+        notices=tuple(notices),
+        principal_gain=valleys.gain if valleys else None,
+        missed_gain=valleys.missed / valleys.gain if valleys and valleys.gain else None,
+        equilibria=evidence.equilibria.found if evidence.equilibria else (),
+        local_optima=valleys.optima if valleys else (),
+        searches=searches,
+        _failed=tuple(check for check, _ in failures),
     )
+
+
+def _principal(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
+    distance, valleys = evidence.stationarity, evidence.valleys
+    missed = valleys.missed / valleys.gain if valleys and valleys.missed else 0.0
+    # A cost may be flat in some direction. Where costs are exact, a long way down to nothing is no fault.
+    slides = distance is not None and distance.value > STATIONARITY + distance.stderr
+    slides = slides and (not evidence.exact_costs or missed > MISSED_GAIN / 6)
+    if distance is not None and math.isnan(distance.value):
+        text = "The principal's optimality could not be checked, as the equilibrium near this answer could not be solved."
+        yield "principal", f"{text} It may not be unique. Try {answer.advice('unchecked')}."
+    elif (
+        valleys
+        and missed > MISSED_GAIN
+        and (not slides or math.isinf(distance.value if distance else 0) or len(valleys.optima) > 1)
+    ):
+        text = (
+            f"The principal is not at an optimum: another policy costs {valleys.missed:.3g} less, which is "
+            f"{missed:.1%} of her gain (limit {MISSED_GAIN:.1%})."
+        )
+        advice = (
+            "initial_policy=solution.certificate.local_optima[0].policy"
+            if len(valleys.optima) > 1
+            else answer.advice("principal")
+        )
+        yield "valley", f"{text} Try {advice}."
+    elif distance is not None and math.isinf(distance.value):
+        text = "The principal's cost has no slope here, but does not rise to every side: this is a plateau or a saddle."
+        yield "valley", f"{text} A very different choice may be better. Try another initial_policy."
+    elif distance is not None and slides:
+        text = (
+            "The principal is not at an optimum: her cost keeps falling until her choice has moved by "
+            f"{distance.value:.1%} (limit {STATIONARITY:.0%}). Try {answer.advice('principal')}."
+        )
+        steep = " If ever steeper policies keep paying, there is no best one: raise their cost."
+        yield "principal", text + steep * ("x" in answer.settings.policy)
+
+
+def _multiplicity(evidence: Evidence) -> str | None:
+    found = evidence.equilibria.found if evidence.equilibria else ()
+    sentences = []
+    if len(found) > 1:
+        costs = ", ".join(f"{one.principal_cost:.4g}" for one in found)
+        sentences.append(
+            f"There are several equilibria under this policy: {len(found)} were found, which cost the principal {costs}. "
+            "The first is the one reported."
+        )
+    if found and found[0].stable is False:
+        sentences.append(
+            f"The equilibrium is unstable: best responses amplify a disturbance by {found[0].amplification:.3g}."
+        )
+    return " ".join(sentences) or None

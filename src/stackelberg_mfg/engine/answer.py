@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+from stackelberg_mfg.engine.findings import Equilibria, Valleys
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
+from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.settings import Settings
 
@@ -18,6 +20,12 @@ class Answer(ABC):
     cut_short: bool
     # Whether the principal's choice was sought, with a policy of t alone. Exact optima are of that problem.
     learned_policy_of_time: bool
+    # The policy, if it was given and not sought.
+    rule: Rule | None = None
+    # Whether it was found by dynamic programming, so that its own measurements are global and exact.
+    on_tables = False
+    # A sentence on how widely `exploitability` seeks.
+    deviation_width = "A deviation that starts at the answer's own control."
 
     @property
     @abstractmethod
@@ -39,3 +47,23 @@ class Answer(ABC):
     @abstractmethod
     def unregulated_curves(self) -> Curves:
         """The equilibrium under the game's `unregulated_policy` and no payment. Empty if there is none."""
+
+    def equilibria(self) -> Equilibria | None:
+        """The equilibria found under this policy. None if none were sought."""
+        return None
+
+    def valleys(self) -> Valleys | None:
+        """The local optima met far from this policy. None if none were sought."""
+        return None
+
+    def faults(self) -> list[str]:
+        """Failures that only this kind of answer can have, each with what to try."""
+        return []
+
+    def figures(self) -> dict[str, object]:
+        """Further entries of summary.json."""
+        return {}
+
+    @abstractmethod
+    def advice(self, check: str) -> str:
+        """What to try if a check fails: agents, principal, unchecked, participation, noise or settling."""

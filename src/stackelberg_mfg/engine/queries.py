@@ -1,6 +1,7 @@
 """An answer as functions that a user can call, on numpy arrays."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.score import Array as Array
 from stackelberg_mfg.equations.protocol import Equations
-from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.errors import InputError, unknown_name
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,14 @@ class Queries(ABC):
     @abstractmethod
     def simulate(self, agents: int, seed: int) -> Paths: ...
 
+    def reference_paths(self) -> Paths:
+        """A population whose statistics are as near to the mean field's as a sample can be."""
+        return self.simulate(2048, 0)
+
+    def named(self, x: Tensor) -> Any:
+        """States (points, components), as the equations take them, in the form that a user names them."""
+        return x
+
     def date(self, t: float) -> int:
         """The step that holds time t."""
         if not -1e-9 <= t <= self.game.T * (1 + 1e-6):
@@ -70,6 +79,24 @@ class Queries(ABC):
             to_array(values),
             to_array(payment) if self.game.payment else None,
         )
+
+
+def state_rows(x: Any, m: int, like: Tensor) -> Tensor:
+    """The states of a diffusion that a user names, shaped (states, m)."""
+    states = (x if isinstance(x, Tensor) else torch.as_tensor(np.array(x, dtype=float))).to(like)
+    if x is None or (m > 1 and states.shape[-1:] != (m,)):
+        raise InputError(f"x must hold states of {m} component(s), along its last axis.")
+    return states.reshape(-1, m)
+
+
+def state_indices(x: Any, names: Sequence[str]) -> Tensor:
+    """The states of a finite game that a user gives by name or by index. None means every state."""
+    given = np.arange(len(names)) if x is None else np.asarray(x)
+    known = {key: index for index, name in enumerate(names) for key in (name, index)}
+    for state in np.unique(given).tolist():
+        if state not in known:
+            raise unknown_name("state", state, names)
+    return torch.tensor([known[state] for state in given.ravel().tolist()]).view(given.shape)
 
 
 def to_array(tensor: Tensor) -> Array:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
-from stackelberg_mfg.engine.queries import Paths, Queries
+from stackelberg_mfg.engine.queries import Paths, Queries, state_rows
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
@@ -99,7 +99,13 @@ class ParticleQueries(Queries):
 
     def simulate(self, agents: int, seed: int) -> Paths:
         noise = self.diffusion.draw(Size(agents), seed_of(seed, "user", 1), balanced=False)
-        costs = PathCosts(paths := Trajectories(Ensemble(self.diffusion, noise), self.strategy))
+        return self._recorded(Trajectories(Ensemble(self.diffusion, noise), self.strategy))
+
+    def reference_paths(self) -> Paths:
+        return self._recorded(self._reference)
+
+    def _recorded(self, paths: Trajectories) -> Paths:
+        costs = PathCosts(paths)
         columns = paths.states, paths.controls, paths.policy, costs.values()
         states, controls, policy, values = (path[:, 0] for path in columns)
         return self._paths(states, controls, policy, values, costs.payment[0])
@@ -127,13 +133,7 @@ class ParticleQueries(Queries):
         )
 
     def _states(self, x: Any) -> Tensor:
-        m = self.game.state_dim
-        states = (x if isinstance(x, Tensor) else torch.as_tensor(np.array(x, dtype=float))).to(
-            self.diffusion.like
-        )
-        if x is None or (m > 1 and states.shape[-1:] != (m,)):
-            raise InputError(f"x must hold states of {m} component(s), along its last axis.")
-        return states.reshape(-1, m)
+        return state_rows(x, self.game.state_dim, self.diffusion.like)
 
     def _require_markov(self, what: str) -> None:
         if self.strategy.reads_path or self.strategy.reads_value:

@@ -19,6 +19,7 @@ _FIGURES = {
     "terminal_residual": "residual E[R²]",
     "exploitability": "exploitability",
     "stationarity": "stationarity",
+    "grid_cost_change": "change on a finer grid",
     "participation_shortfall": "participation shortfall",
 }
 
@@ -28,6 +29,9 @@ def closing_summary(summary: Mapping[str, Any], folder: Path) -> str:
     for key, label in _FIGURES.items():
         if summary.get(key) is not None:
             rows.append((label, _figure(summary, key)))
+    for key, label in (("equilibria", "equilibria found"), ("local_optima", "local optima met")):
+        if costs := [f"{one['principal_cost']:.6g}" for one in summary.get(key) or ()]:
+            rows.append((label, f"{len(costs)}, with costs {', '.join(costs)}" if len(costs) > 1 else "1"))
     if summary.get("train_seconds") is not None:
         rows.append(("training", f"{summary.get('steps')} steps in {summary['train_seconds']:.1f} s"))
     rows.append(("status", summary["status"]))

@@ -1,5 +1,6 @@
 """What all solvers share: the step count, the history, and their place in Lightning's loop."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from stackelberg_mfg.bellman.discretisation import Discretisation
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
@@ -30,6 +32,10 @@ class Problem:
     rule: Rule | None
     # Whether a terminal cost reads λ(T).
     terminal_policy: bool
+    # Gives the game's nodes, if dynamic programming can solve it.
+    tables: Callable[[], Discretisation | None] = lambda: None
+    # Where the principal's search starts, shaped (dates + 1, components).
+    initial_policy: Tensor | None = None
 
 
 class Outcome(NamedTuple):
@@ -56,7 +62,11 @@ class Solver(nn.Module, ABC):
         super().__init__()
         self.engine, self.settings, self.rule = problem.engine, problem.settings, problem.rule
         self.history: list[dict[str, float]] = []
-        self.train_seconds = 0.0
+        self.problem, self.train_seconds = problem, 0.0
+        # Why each earlier attempt of `solver=auto` was left. Their steps are not in the history.
+        self.earlier: list[str] = []
+        # If set, another solver stands by, so this one stops after that many steps unless it has settled.
+        self.patience: int | None = None
         # Stands in for dropped scratch, until the next step.
         self._stored_outcome: Outcome | None = None
 
@@ -82,7 +92,8 @@ class Solver(nn.Module, ABC):
 
     @property
     def finished(self) -> bool:
-        return (self._stored_outcome or self.outcome()).finished
+        outcome = self._stored_outcome or self.outcome()
+        return outcome.finished or (outcome.cut_short and self.step >= (self.patience or math.inf))
 
     @property
     def cut_short(self) -> bool:
@@ -139,7 +150,12 @@ class Solver(nn.Module, ABC):
         }
         outcome = Outcome(self.finished, self.cut_short, self.cost_stderr)
         return {
-            "progress": {"history": history, "train_seconds": self.train_seconds, **outcome._asdict()},
+            "progress": {
+                "history": history,
+                "train_seconds": self.train_seconds,
+                "earlier": list(self.earlier),
+                **outcome._asdict(),
+            },
             "scratch": None if self._stored_outcome else {"version": self.scratch_version, **self.scratch()},
         }
 
@@ -149,6 +165,7 @@ class Solver(nn.Module, ABC):
         else:
             progress, scratch = format_1.migrate_progress(state, self.settings.steps)
         self.history, self._stored_outcome, self.train_seconds = [], None, progress["train_seconds"]
+        self.earlier = list(progress.get("earlier", ()))
         columns = {name: column.tolist() for name, column in progress["history"].items()}
         for row in zip(*columns.values(), strict=True):
             self.record(**dict(zip(columns, row, strict=True)))

@@ -15,6 +15,7 @@ from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.settings import Settings
+from stackelberg_mfg.solvers.advice import advice_for
 
 
 class StrategyAnswer(Answer):
@@ -23,6 +24,7 @@ class StrategyAnswer(Answer):
     ) -> None:
         self.engine, self.strategy, self.size = engine, strategy, size
         self.game, self.settings, self.cut_short = engine.game, settings, cut_short
+        self.rule = strategy.rule
         self.score = score(engine, strategy, size, settings.seed)
         self.learned_policy_of_time = strategy.rule is None and (
             strategy.policy is None or strategy.policy_reads == "t"
@@ -43,6 +45,9 @@ class StrategyAnswer(Answer):
 
     def stationarity(self) -> Estimate | None:
         return stationarity(self.engine, self.strategy, self._architecture, self.size, self.settings.seed)
+
+    def advice(self, check: str) -> str:
+        return advice_for(check, self.game, self.settings, self.cut_short)
 
     def unregulated_curves(self) -> Curves:
         return self.engine.unregulated_curves()

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.noise import seed_of
-from stackelberg_mfg.engine.queries import Paths, Queries
+from stackelberg_mfg.engine.queries import Paths, Queries, state_indices
 from stackelberg_mfg.engine.strategy import Strategy
-from stackelberg_mfg.errors import InputError, unknown_name
+from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.tables.chain import Chain
 from stackelberg_mfg.tables.flow import cost_to_go
 from stackelberg_mfg.tables.rollout import ChainRollout
@@ -68,14 +67,10 @@ class ChainQueries(Queries):
         return torch.cat([self.initial_values[states[:1]], changes]).cumsum(0)
 
     def _indices(self, x: Any) -> Tensor:
-        names = self.chain.game.states
-        given = np.arange(len(names)) if x is None else np.asarray(x)
-        known = {key: index for index, name in enumerate(names) for key in (name, index)}
-        for state in np.unique(given).tolist():
-            if state not in known:
-                raise unknown_name("state", state, names)
-        indices = torch.tensor([known[state] for state in given.ravel().tolist()])
-        return indices.view(given.shape).to(self.steps.device)
+        return state_indices(x, self.chain.game.states).to(self.steps.device)
+
+    def named(self, x: Tensor) -> Any:
+        return x.argmax(-1).numpy()
 
     def _refuse(self, population: Any) -> None:
         if population is not None:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection, Sequence
 from dataclasses import fields
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -54,11 +55,15 @@ def job_from_config(config: DictConfig) -> Job:
             parameters[names[key]] = _parameter(key, value, defaults[names[key]])
         elif key not in COMMON_KEYS:
             raise _unknown(key, keys["model"], names)
-    settings = Settings(**{key: as_numbers(key, keys[key]) for key in SETTING_KEYS})
+    settings = Settings(
+        **{key: _setting(key, keys[key]) for key in SETTING_KEYS if key in keys and key not in names}
+    )
     overrides = override_values(as_written(config.hydra.overrides.task))
     overrides |= {key: keys[key] for key, value in overrides.items() if key in keys and "${" in str(value)}
     return Job(
-        overrides={key: getattr(settings, key, value) for key, value in overrides.items()},
+        overrides={
+            key: value if key in names else getattr(settings, key, value) for key, value in overrides.items()
+        },
         model=keys["model"],
         target=target,
         parameters=parameters,
@@ -87,12 +92,26 @@ def _game_and_defaults(target: str, given: set[str]) -> tuple[str, dict[str, Any
     game_class = import_game(str(target))
     declared = declared_parameters(game_class, LightningModule)
     for name in declared:
-        if spelled(name) in COMMON_KEYS:
+        # A setting that conf/config.yaml leaves out is newer than some games, and gives way to their own.
+        if spelled(name) in COMMON_KEYS and (
+            spelled(name) not in SETTING_KEYS or spelled(name) in _listed_keys()
+        ):
             raise InputError(
                 f"{game_class.__name__}.{name}: the command line already has a key '{spelled(name)}'. "
                 "Please rename the parameter."
             )
     return target_of(game_class), {name: plain_value(name, value, value) for name, value in declared.items()}
+
+
+@cache
+def _listed_keys() -> set[str]:
+    return {*read_yaml(CONF / "config.yaml"), "solver", "network", "penalty"}
+
+
+def _setting(key: str, value: Any) -> Any:
+    if key == "initial_policy" and isinstance(value, str) and (folder := Path(value).expanduser()).exists():
+        return str(folder.resolve())
+    return value if key == "initial_policy" and isinstance(value, str) else as_numbers(key, value)
 
 
 def _parameter(key: str, value: Any, default: Any) -> Any:

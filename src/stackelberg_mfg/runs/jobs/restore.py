@@ -39,5 +39,7 @@ def edited_equations(job: Job, folder: Path) -> list[str]:
 
 def _bytes_per_date(prepared: BaseGame) -> float:
     settings = prepared.solver.settings
+    if settings.N is None:
+        return 0.0
     size = Size(settings.N or 1, settings.populations or 1)
     return prepared.engine().sizing().step_bytes(settings, size) / prepared.time_steps

@@ -10,6 +10,8 @@ import torch
 from pytorch_lightning import Callback
 
 from stackelberg_mfg.api import fit
+from stackelberg_mfg.attempts import attempt, concluded
+from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.notices import job_notices
 from stackelberg_mfg.reporting.wandb_run import wandb_run
@@ -20,6 +22,7 @@ from stackelberg_mfg.runs.jobs.machine import fitted
 from stackelberg_mfg.runs.jobs.progress import advance, progress_bar
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 from stackelberg_mfg.runs.jobs.shards import process_group
+from stackelberg_mfg.runs.terminal import tell
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
 from stackelberg_mfg.storage.files import write_bytes
@@ -48,13 +51,24 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
                 progress_bar(job.model, solver.step, solver.planned_steps, show_progress)
             )
             callbacks += [EachRow(partial(advance, bar)), Checkpoints(folder, job.checkpoint_seconds)]
-            fit(prepared, callbacks)
-            write_progress(folder, prepared)
 
-        bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
-        with signals.at_once():
-            solution = Solution.from_game(prepared)
-            summary = solution.summary()  # The certificate is computed on first use.
+            def train(game: BaseGame) -> None:
+                fit(game, callbacks)
+                write_progress(folder, game)
+
+            divergence = attempt(prepared, train)
+
+        while True:
+            bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
+            with signals.at_once():
+                solution = concluded(prepared, divergence)
+            if isinstance(solution, Solution):
+                break
+            prepared = solution
+            tell(prepared.solver.earlier[-1])
+            write_progress(folder, prepared)
+            divergence = attempt(prepared, train)
+        summary = solution.summary()
         write_overview(folder, solution)
         machine = {"threads": torch.get_num_threads(), "shards": job.shards}
         notices = job_notices(job.overrides, summary) + cuts

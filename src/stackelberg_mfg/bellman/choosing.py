@@ -1,0 +1,39 @@
+"""Which games dynamic programming can solve, and on what nodes."""
+
+from typing import Any
+
+from stackelberg_mfg.bellman.chain import Chain, DiscreteChain
+from stackelberg_mfg.bellman.discretisation import Discretisation, FiniteStates
+from stackelberg_mfg.bellman.grid_fitting import FittedGrid
+from stackelberg_mfg.equations.payment import is_invertible
+
+_CHAINS = {"jumps": Chain, "actions": DiscreteChain}
+
+
+def has_finite_states(game: Any) -> bool:
+    return game._dynamics in _CHAINS
+
+
+def discretise(game: Any) -> Discretisation:
+    """The game must be in double precision, on the CPU."""
+    return FiniteStates(_CHAINS[game._dynamics](game)) if has_finite_states(game) else FittedGrid(game)
+
+
+def beyond_a_grid(game: Any) -> str | None:
+    """Why one agent's problem against a frozen population fits on no table."""
+    if has_finite_states(game):
+        return None
+    if game.state_dim > 2:
+        return f"its state has {game.state_dim} dimensions, and a grid holds one or two"
+    return "common noise makes its population random" if game.rho > 0 else None
+
+
+def obstacle(game: Any, policy: str) -> str | None:
+    """Why the whole game cannot be solved on tables, and with which solver it can."""
+    instead = "explicit_payment" if game.payment and is_invertible(game) else "lagrangian"
+    reason = beyond_a_grid(game)
+    if game.payment:
+        reason = reason or "the best payment reads an agent's whole path, which a table does not hold"
+    if "mu" in policy and not has_finite_states(game):
+        reason = reason or f"policy={policy} reads the population, and a table reads only t and x"
+    return reason and f"{reason}. Use solver={instead}."

@@ -1,0 +1,131 @@
+"""The tables of an equilibrium as functions that a user can call."""
+
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.chain import Chain
+from stackelberg_mfg.bellman.discretisation import Solved
+from stackelberg_mfg.bellman.grid import Grid
+from stackelberg_mfg.engine.noise import seed_of
+from stackelberg_mfg.engine.queries import Paths, Queries, state_indices, state_rows
+from stackelberg_mfg.equations.global_generator import global_generator_seeded
+from stackelberg_mfg.errors import InputError
+
+
+def queries_of(solved: Solved) -> Queries:
+    return (_GridQueries if isinstance(solved.problem.space, Grid) else _ChainQueries)(solved)
+
+
+class _TableQueries(Queries):
+    """In `simulate`, agents are drawn independently, and each faces the equilibrium's population."""
+
+    def __init__(self, solved: Solved) -> None:
+        super().__init__(solved.problem.game)
+        self.problem, self.flow, self.dates = solved.problem, solved.flow, solved.problem.dates
+        self.facing = solved.problem.facing(solved.flow, solved.policy)
+
+    @abstractmethod
+    def _at(self, table: Tensor, x: Any) -> Tensor:
+        """From a table (nodes, k) to a row for each of the states that a user names."""
+
+    @cached_property
+    def _values(self) -> Tensor:
+        return self.problem.values(self.flow, self.facing.policy)[:, 0]
+
+    def policy(self, date: int, x: Any, population: Any) -> Tensor:
+        _refuse(population)
+        rows = self.facing.arguments(slice(date, date + 1))[3][0, 0]
+        return rows if x is None else self._at(rows.expand(len(self.problem.space.x), -1), x)
+
+    def control(self, date: int, x: Any, population: Any) -> Tensor:
+        """Where agents mix, the mean. In a discrete game that is the probability of each action."""
+        _refuse(population)
+        return self._at(self.flow.mean_controls[min(date, self.dates - 1), 0], x)
+
+    def value(self, date: int, x: Any) -> Tensor:
+        return self._at(self._values[date, :, None], x)[:, 0]
+
+    def payment(self, paths: Any) -> Tensor:
+        raise InputError(f"{type(self.game).__name__} has no payment.")
+
+
+class _ChainQueries(_TableQueries):
+    def _at(self, table: Tensor, x: Any) -> Tensor:
+        return table[state_indices(x, self.problem.game.states).flatten()]
+
+    def simulate(self, agents: int, seed: int) -> Paths:
+        chain, flow, generator = (
+            self.problem.space,
+            self.flow,
+            torch.Generator().manual_seed(seed_of(seed, "user", 1)),
+        )
+        assert isinstance(chain, Chain)
+        motion = self.facing.stage(self.problem.own_controls(flow))[1]
+        path, controls = [torch.multinomial(chain.initial, agents, True, generator=generator)], []
+        for date, here in zip(range(self.dates), path, strict=False):
+            choice = torch.multinomial(flow.probabilities[date].T[here], 1, generator=generator)[:, 0]
+            controls.append(flow.controls[date, choice, here])
+            path.append(
+                chain.jump(
+                    motion[date], choice, here, torch.rand(agents, generator=generator, dtype=motion.dtype)
+                )
+            )
+        states, dates = torch.stack(path), torch.arange(self.dates + 1)[:, None]
+        policy = torch.stack(
+            [self.policy(date, states[date].numpy(), None) for date in range(self.dates + 1)]
+        )
+        return self._paths(states, torch.stack(controls), policy, self._values[dates, states], policy)
+
+
+class _GridQueries(_TableQueries):
+    """Between the nodes tables are interpolated, and beyond them they stay as at the edge."""
+
+    def __init__(self, solved: Solved) -> None:
+        super().__init__(solved)
+        assert isinstance(solved.problem.space, Grid)
+        self.grid, self.state_axes = solved.problem.space, int(self.game.state_dim > 1)
+
+    def _at(self, table: Tensor, x: Any) -> Tensor:
+        return self.grid.mesh.read(table, state_rows(x, self.game.state_dim, table))
+
+    def policy(self, date: int, x: Any, population: Any) -> Tensor:
+        rows = super().policy(date, None, population)
+        if x is None and len(rows) > 1:
+            raise InputError("This policy depends on the state: call policy(t, x).")
+        if x is None:
+            return rows
+        states, dates = state_rows(x, self.game.state_dim, rows), slice(date, date + 1)
+        t, _, mu, _ = self.facing.arguments(dates)
+        return self.facing.policy(dates, t, states[None, None], mu)[0, 0].expand(len(states), -1)
+
+    def control(self, date: int, x: Any, population: Any) -> Tensor:
+        return self.problem.controls.clamp(super().control(date, x, population))
+
+    def simulate(self, agents: int, seed: int) -> Paths:
+        game, seed = self.problem.game, seed_of(seed, "user", 1)
+        normals = torch.from_numpy(
+            np.random.default_rng(seed).standard_normal((self.dates + 1, agents, game.state_dim))
+        )
+        with global_generator_seeded(seed, normals):
+            states = [game.initial_state(normals[:1])[0].double()]
+        shocks, controls = normals[1:] @ torch.linalg.cholesky(self.grid.diffusion.step_covariance).T, []
+        for date, x in zip(range(self.dates), states, strict=False):
+            t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
+            controls.append(self.control(date, x, None))
+            drift = game.drift(
+                t, x[None, None], controls[-1][None, None], mu, self.policy(date, x, None)[None, None]
+            )
+            states.append(x + drift[0, 0] * game.dt + shocks[date])
+        policy = torch.stack([self.policy(date, x, None) for date, x in enumerate(states)])
+        values = torch.stack([self.value(date, x) for date, x in enumerate(states)])
+        return self._paths(torch.stack(states), torch.stack(controls), policy, values, values)
+
+
+def _refuse(population: Any) -> None:
+    if population is not None:
+        raise InputError("This game has no common noise, so its population is the equilibrium's.")

@@ -1,0 +1,95 @@
+"""What one agent gains by her best response anywhere, against a frozen population of particles.
+
+One backward pass on a grid gives the best cost to go Q. Her gain is then the sum, along her own paths, of what
+each control that she plays costs beyond the best one. That has little variance, and none for a best response.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.bellman.best_response import best_response, valleys
+from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.control_set import ControlSet
+from stackelberg_mfg.bellman.grid import Grid
+from stackelberg_mfg.bellman.grid_fitting import FittedGrid
+from stackelberg_mfg.engine.queries import Paths, Queries
+from stackelberg_mfg.engine.score import Estimate
+from stackelberg_mfg.equations.hamiltonian import per_agent
+from stackelberg_mfg.equations.population import Population
+
+_MOST_AGENTS = 512
+
+
+@dataclass(frozen=True)
+class _PaidProblem(ControlProblem):
+    queries: Any = None
+
+    def terminal(self, axes: int = 4) -> Tensor:
+        return super().terminal(axes) - self.game.utility(
+            self.queries.payment(self.space.x.numpy()).to(self.space.x)
+        )
+
+
+@torch.no_grad()
+def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Estimate, str]:
+    """The gain, and a sentence on how widely it was sought. A payment must read the final state alone."""
+    game, paths = nodes.game, queries.reference_paths()
+    states, played = (torch.from_numpy(array)[:, None] for array in (paths.states, paths.controls))
+
+    def crowd(dates: slice, with_controls: bool) -> Population:
+        return Population(states[dates], played[dates] if with_controls else None)
+
+    deviation = (
+        states.std(2)[:, 0].quantile(0.4, 0).maximum(nodes.diffusion.step_covariance.diagonal().sqrt())
+    )
+    extent = torch.stack(states.flatten(0, 2).aminmax(dim=0)) + torch.tensor([[-1], [1]]) * deviation
+    space = Grid(nodes.diffusion, nodes.covering(extent, deviation, 0))
+    problem = ControlProblem(game, space, crowd, policy)
+    problem = (
+        _PaidProblem(game, space, crowd, policy, queries=queries) if game.payment else problem
+    ).tried_out()
+    controls = ControlSet(problem)
+    for _ in range(3):
+        mesh = nodes.mesh_around(problem, extent, deviation, 1)
+        problem = replace(problem, space=Grid(nodes.diffusion, mesh))
+        response = best_response(
+            problem, controls, controls.neutral.expand(game.time_steps, 1, mesh.nodes, -1)
+        )
+        best = valleys(response, controls)[0][:, :1]
+        if (far := nodes.tempting(problem, controls, mesh, best)) is None:
+            break
+        extent = torch.stack([extent[0].minimum(far[0]), extent[1].maximum(far[1])])
+    gains = _advantages(problem, controls, paths, best, response.values).sum(0)
+    # Agents come in antithetic pairs.
+    return Estimate.of(gains[: len(gains) // 2 * 2].view(-1, 2).mean(1)), nodes.scan_width(mesh)
+
+
+def _advantages(
+    problem: ControlProblem, controls: ControlSet, paths: Paths, best: Tensor, values: Tensor
+) -> Tensor:
+    grid, game, rows = problem.space, problem.game, []
+    assert isinstance(grid, Grid)
+    for date in range(problem.dates):
+        x, alpha, lam = (
+            torch.from_numpy(array[date, :_MOST_AGENTS])
+            for array in (paths.states, paths.controls, paths.policy)
+        )
+        # Across a watershed the interpolated control is poor, and that of the nearest node is not.
+        nearest = grid.mesh.states[0] + grid.mesh.position(x).round() * grid.mesh.cell_size
+        rivals = [controls.clamp(grid.mesh.read(best[date, 0], places)) for places in (x, nearest)]
+        t, _, mu, _ = problem.arguments(slice(date, date + 1))
+        arguments = (
+            t,
+            x.expand(1, 3, -1, -1),
+            torch.stack([alpha, *rivals])[None],
+            mu._expanded((1, 3)),
+            lam[None, None],
+        )
+        landing = grid.mesh.position(x + game.drift(*arguments) * game.dt).expand(1, 3, -1, -1)
+        q = per_agent(game.running_cost(*arguments), arguments[1]) * game.dt
+        q = (q + grid.transition(landing).expect(values[date + 1 : date + 2]))[0]
+        rows.append(q[0] - q.nan_to_num(torch.inf).amin(0))
+    return torch.stack(rows)
