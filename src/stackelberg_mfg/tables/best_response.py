@@ -47,7 +47,7 @@ def _best_anywhere(chain: Chain, flow: Flow, present: Tensor) -> Tensor:
     charges = torch.cat([present[:-1, None] - ahead - flow.running_cost * chain.dt, present[-1:, None]])
     game, start = _AsTrained(chain.game, chain.like), flow.controls.to("cpu", torch.float64)
     problem = _Paid(
-        game, Nodes(game), crowd, table_policy(flow.policy[:, 0]), False, charges[..., 0].to(start)
+        game, Nodes(game), crowd, table_policy(flow.policy[:, 0]), charges=charges[..., 0].to(start)
     )
     controls = ControlSet(problem)
     try:
@@ -58,7 +58,7 @@ def _best_anywhere(chain: Chain, flow: Flow, present: Tensor) -> Tensor:
     return torch.where(possible[..., None], best, start).to(flow.controls)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Paid(ControlProblem):
     """`charges` (dates + 1, 1, states) hold what the payment takes on each date, and the whole cost at T."""
 
