@@ -11,7 +11,6 @@ defaults:
   - override hydra/job_logging: none
 
 # null lets the library choose for the game at hand.
-policy: t
 N: null
 populations: null
 steps: null
@@ -34,6 +33,7 @@ nu_growth: 2.0
 nu_every: 100
 nu_max: 1000.0
 
+# policy is t, unless the game names its own default.
 # Settings such as initial_policy and unique_equilibrium are not listed, so that a game's own parameter of the
 # same name keeps its meaning.
 

@@ -12,3 +12,4 @@ max_toll: 3.0
 
 horizon: 15
 entropy: 0.0
+policy: constant

@@ -13,6 +13,7 @@ from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices
 from stackelberg_mfg.numerics.allocator import reusing_memory
+from stackelberg_mfg.preparation import has_principal
 from stackelberg_mfg.restoring import start
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
@@ -24,6 +25,11 @@ _log = logging.getLogger(__package__)
 
 def solve(game: BaseGame, **settings: Any) -> Solution:
     """Find the principal's best choice, and certify it. The keywords are the command line's settings."""
+    if isinstance(game, BaseGame) and not has_principal(game):
+        raise InputError(
+            f"{type(game).__name__} has neither a policy nor a payment, so the principal has nothing to "
+            "choose. For the agents' equilibrium, call solve_equilibrium(game)."
+        )
     return _solve(_prepare(game, settings))
 
 
@@ -31,9 +37,9 @@ def solve_equilibrium(game: BaseGame, rule: Any = None, /, **settings: Any) -> S
     """Find the agents' equilibrium under a given policy, and what that policy costs the principal.
 
     `rule` is a number, one number a component, a table with a row a date, a function of t, or a function of
-    (t, x, mu). In a game with a payment, the payment is still chosen at its best.
+    (t, x, mu). A game with no policy takes none. A payment is still chosen at its best.
     """
-    if rule is None:
+    if rule is None and isinstance(game, BaseGame) and game.policy_dim:
         raise InputError("Give the policy to fix as the second argument: solve_equilibrium(game, 0.5).")
     return _solve(_prepare(game, settings, rule))
 
@@ -57,6 +63,8 @@ def fit(prepared: BaseGame, callbacks: Sequence[Callback] = (), logger: Any = Fa
 
 def _prepare(game: BaseGame, settings: dict[str, Any], rule: Any = None) -> BaseGame:
     refuse_training_on_import()
+    if isinstance(game, BaseGame) and rule is None and game.policy_dim:
+        settings = {"policy": game._default_policy} | settings
     first = settings.get("initial_policy")
     if isinstance(game, BaseGame) and (callable(first) or isinstance(first, Solution)):
         settings = settings | {"initial_policy": initial_table(first, game.bare_copy())}

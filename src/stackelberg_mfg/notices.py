@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 
 from stackelberg_mfg.checks.review import review_of
 from stackelberg_mfg.models.base import BaseGame
-from stackelberg_mfg.models.finite_game import FiniteGame
+from stackelberg_mfg.models.finite_states import FiniteStateGame
 from stackelberg_mfg.settings import SETTINGS_READ_BY, Settings
 
 
@@ -43,7 +43,7 @@ def _unread_settings(game: BaseGame) -> dict[str, str]:
         for name in names if when else ():
             unread.setdefault(name, reason)
 
-    finite = isinstance(game, FiniteGame)
+    finite = isinstance(game, FiniteStateGame)
     idle(settings.penalty == "constant", "penalty=constant keeps nu fixed", "nu_growth", "nu_every", "nu_max")
     idle(settings.penalty_function == "quadratic", "penalty_function=quadratic has none", "penalty_threshold")
     idle(finite, "a finite game is solved without sampling", "N", "populations", "seed")

@@ -8,7 +8,7 @@ import torch
 
 from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
 from stackelberg_mfg.bellman.discretisation import Discretisation
-from stackelberg_mfg.checks import check_game
+from stackelberg_mfg.checks import check_game, ignores_weights
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
@@ -43,8 +43,10 @@ def with_solver(
     Without `check_machine`, as when a run is loaded, this machine need not be able to train it.
     """
     if not isinstance(game, BaseGame):
-        raise InputError(f"Expected an instance of a Game or a FiniteGame, such as MyGame(), got {game!r}.")
+        raise InputError(f"Expected an instance of a game, such as MyGame(), got {game!r}.")
     check_dimensions(game)
+    if not has_principal(game) and rule is None:
+        rule = torch.zeros(game.time_steps + 1, 0)
     settings = _choose_solver(game, settings, rule is not None)
     on_tables = settings.solver == "bellman"
     if on_tables:
@@ -58,7 +60,9 @@ def with_solver(
         type(game).__name__, game.engine, "initial_state must return a tensor shaped like its argument."
     )
     engine.check_settings(settings)
-    findings = check_game(game, optimising=rule is None or game.payment)
+    findings = check_game(game, optimising=rule is None or game.payment, on_tables=on_tables)
+    if on_tables and (reason := _obstacle(game, settings.policy)):
+        raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
     game.couple_controls(findings.coupled_controls)
     if not on_tables:
         sizing = engine.sizing()
@@ -77,6 +81,10 @@ def with_solver(
     return game
 
 
+def has_principal(game: BaseGame) -> bool:
+    return bool(game.policy_dim or game.payment)
+
+
 def in_double_precision(game: BaseGame) -> BaseGame:
     return game.bare_copy().to("cpu", torch.float64)
 
@@ -91,7 +99,11 @@ def may_fall_back(prepared: BaseGame) -> bool:
 
 
 def _obstacle(game: BaseGame, policy: str) -> str | None:
-    return obstacle(game, policy)
+    """For a game that has passed its checks."""
+    if (reason := obstacle(game, policy)) or has_finite_states(game):
+        return reason
+    reason = ignores_weights(in_double_precision(game))
+    return reason and f"{reason} Or use solver=lagrangian, whose particles are equally likely."
 
 
 def _tables(game: BaseGame, policy: str) -> Discretisation | None:
@@ -110,10 +122,6 @@ def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Se
         reason = "defines no inverse_utility" if game.payment else "has no payment"
         raise InputError(
             f"solver=explicit_payment reads the payment off Y_T, but {name} {reason}. Use solver=lagrangian."
-        )
-    if game.policy_dim == 0 and not game.payment:
-        raise InputError(
-            f"{name} has neither a policy nor a payment, so the principal has nothing to choose."
         )
     if settings.policy != "t" and (game.policy_dim == 0 or fixed_policy):
         raise InputError(

@@ -117,6 +117,11 @@ class Solution:
         return self._score.curves
 
     @property
+    def final_state(self) -> Array:
+        """The mean state at T, where the curves have ended. In a finite game, the shares of the states."""
+        return self._score.final_state
+
+    @property
     def exact_curves(self) -> Curves:
         return dict(self._exact.curves) if self._exact else {}
 
@@ -135,6 +140,7 @@ class Solution:
             "status": self.status,
             "principal_cost": self.principal_cost,
             "principal_cost_stderr": self.principal_cost_stderr,
+            "final_state": [float(v) if math.isfinite(v) else None for v in self.final_state],
             "terminal_residual": self._score.terminal_residual,
             **self.certificate._summary(),
             "grid_nodes": None,

@@ -60,7 +60,8 @@ class BellmanAnswer(Answer):
                 "of a negative number, and set control_bounds or policy_bounds if the equation needs them."
             ) from None
         cost, nothing = Estimate(solved.cost, 0.0), Estimate(0.0, 0.0)
-        self.score = Score(cost, cost.value, nothing, 0.0, self._deviation.worth, curves_of(solved), None)
+        curves, final = curves_of(solved), (solved.flow.mass[-1, 0] @ solved.problem.space.x).numpy()
+        self.score = Score(cost, cost.value, nothing, 0.0, self._deviation.worth, curves, final, None)
         self.deviation_width = self.nodes.deviation_width(solved)
 
     @cached_property

@@ -18,6 +18,8 @@ from stackelberg_mfg.bellman.mesh import Mesh
 from stackelberg_mfg.bellman.passes import law_of
 from stackelberg_mfg.bellman.policy_iteration import NotFinite
 from stackelberg_mfg.engine.queries import Queries
+from stackelberg_mfg.equations.jumps import Jumps
+from stackelberg_mfg.equations.rates import refuse_impossible_rates
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,15 @@ class FiniteStates(Discretisation):
 
     def profile(self, outcome: Solved) -> Tensor:
         return outcome.flow.mass[:, 0].cumsum(1) * 5
+
+    @torch.no_grad()
+    def refuse_impossible(self, outcome: Solved) -> None:
+        """Every action counts, but of controls only those that are played."""
+        problem, flow, chain = outcome.problem, outcome.flow, self.chain
+        motion = problem.facing(flow, outcome.policy).stage(problem.own_controls(flow))[1]
+        if chain.actions is None:
+            motion = motion * chain.like_motion(flow.probabilities > 1e-6)
+        refuse_impossible_rates(self.game, Jumps(chain.origins, chain.destinations, motion / self.game.dt))
 
     def start_near(self, queries: Queries, policy: Policy) -> Start:
         problem = self.problem(policy)

@@ -16,7 +16,7 @@ _FORMS = "a number, one number a component, a table with a row a date, a functio
 
 def as_rule(policy: Any, engine: Engine) -> Rule:
     dates, components = engine.dates, engine.game.policy_dim
-    if components == 0:
+    if components == 0 and not (isinstance(policy, Tensor) and policy.numel() == 0):
         raise InputError(f"{type(engine.game).__name__} has no policy to fix.")
     if callable(policy) and _takes_three_arguments(policy):
         return _state_rule(policy, engine)

@@ -34,5 +34,7 @@ class Score:
     # What controls are worth to an agent: the mean of `Hamiltonian.benefit`, summed over time.
     control_benefit: float
     curves: Curves
+    # The mean state at T, which in a finite game holds the shares.
+    final_state: Array
     # Some agents' final states, and what each is paid.
     payment_sample: tuple[Array, Array] | None

@@ -39,7 +39,7 @@ class Strategy(nn.Module):
         super().__init__()
         self.response, self.policy, self.rule = response, policy, rule
         self.initial_value, self.payment, self.hedge = initial_value, payment, hedge
-        self.policy_reads = policy_reads
+        self.policy_reads = "t" if policy_reads == "constant" else policy_reads
         # An explicit payment is read off Y_T, so that `response` is the principal's to choose.
         self.explicit = explicit
         self.reads_path, self.reads_population, self.reads_value = reads_path, reads_population, reads_value

@@ -29,11 +29,14 @@ def initial_shares(game: Any) -> Tensor:
 
 def jumps_of(game: Any, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Jumps:
     """A finite game's rates, or a discrete game's probabilities, in whichever form it gives them."""
+    return as_jumps(written_jumps(game, t, x, alpha, mu, lam), game.states, x)
+
+
+def written_jumps(game: Any, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:
+    """As the game gives them, except that a law of the next state becomes a list of all jumps."""
     discrete = game._dynamics == "actions"
     written = (game.transition if discrete else game.rates)(t, x, alpha, mu, with_row_for_each_state(lam, x))
-    if discrete and isinstance(written, Tensor):
-        return _from_law(written, x)
-    return as_jumps(written, game.states, x)
+    return _from_law(written, x) if discrete and isinstance(written, Tensor) else written
 
 
 def with_row_for_each_state(lam: Tensor, x: Tensor) -> Tensor:

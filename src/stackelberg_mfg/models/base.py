@@ -55,7 +55,7 @@ class BaseGame(Trainable):
         """`class Mine(Game, policy="constant")` gives the game its own default for that setting."""
         super().__init_subclass__(**keywords)
         if policy is not None:
-            if policy not in {*CHOICES["policy"], "constant"}:
+            if policy not in CHOICES["policy"]:
                 raise unknown_name("policy", policy, CHOICES["policy"])
             cls._default_policy = policy
 

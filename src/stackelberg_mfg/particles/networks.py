@@ -44,6 +44,8 @@ class NetworkBuilder:
         ).to(self.diffusion.like)
 
     def policy(self, terminal_policy: bool) -> Network:
+        if self.architecture.policy_reads == "constant":
+            return neutral_policy(self.diffusion, time_basis.constant(self.dates), terminal_policy=False)
         reads, encoder = self.architecture.policy_reads.split("_"), None
         if reads != ["t"] or self.architecture.depth is not None:
             encoder = self._encoder(self.dates + 1, "x" in reads, "mu" in reads)

@@ -60,7 +60,7 @@ class ParticleSizing(Sizing):
         agents = float(size.agents) * size.populations
         if settings.solver in ("lagrangian", "nested"):
             agents += copy_count(size, game.state_dim) * size.populations
-        networks = 1 + (settings.policy != "t") + (lstm and game.payment)
+        networks = 1 + (settings.policy not in ("t", "constant")) + (lstm and game.payment)
         features = 1 + 2 * m + width
         per_network = (settings.depth + 1 if deep else 2.5) * width + 4 * m + 8 * width * lstm
         per_agent = networks * per_network + 16 * m + 10 + 2 * (self.per_agent + self.per_pair * size.agents)

@@ -27,7 +27,7 @@ class StrategyAnswer(Answer):
         self.rule = strategy.rule
         self.score = score(engine, strategy, size, settings.seed)
         self.learned_policy_of_time = strategy.rule is None and (
-            strategy.policy is None or strategy.policy_reads == "t"
+            strategy.policy is None or settings.policy == "t"
         )
         # The certificate's networks are its own, and richer than the default ones, whatever was trained.
         width = engine.sizing_type(engine.game).default_width(Settings()) * 3 // 2
@@ -58,13 +58,14 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
     """Agents interact, so standard errors come from independent replicates of the whole population."""
     totals: list[Tensor] = []
     curves: list[Curves] = []
-    residuals = []
+    residuals, final_states = [], []
     while True:
         rollout = engine.rollout(strategy, engine.draw(size.batch(), seed_of(seed, "score", len(totals))))
         shortfall = rollout.agent_cost - engine.game.kappa if engine.game.payment else 0 * rollout.agent_cost
         costs = [rollout.principal_cost + rollout.top_up(shortfall), rollout.principal_cost, shortfall]
         totals.append(size.replicates(torch.stack(costs)))
         curves.append(rollout.curves(engine.dt))
+        final_states.append(rollout.mean_paths()[1][-1].double().cpu().numpy())
         residuals.append(float(rollout.penalty()))
         cost, before, shortfalls = torch.cat(totals, 1)
         estimate = Estimate.of(cost)
@@ -81,5 +82,6 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
         control_benefit=float(rollout.control_benefit()),
         curves={name: np.mean([own[name] for own in curves], 0) for name in curves[0]}
         | {"t": curves[0]["t"]},
+        final_state=np.mean(final_states, 0),
         payment_sample=rollout.payment_sample(),
     )

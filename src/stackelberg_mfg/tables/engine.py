@@ -29,8 +29,6 @@ from stackelberg_mfg.tables.rollout import ChainRollout
 class ChainSizing(Sizing):
     def step_bytes(self, settings: Settings, size: Size) -> float:
         m, dates, word = float(self.game.state_dim), float(self.game.time_steps), settings.precision / 8
-        if settings.solver == "bellman":
-            return 8 * (40 * m * m + 1000 * dates * m)
         return dates * (40 * word * m * m + 100e3 + 32 * dates)
 
 
@@ -67,7 +65,9 @@ class ChainEngine(Chain, Engine):
         states, policy, payment = self.game.state_dim, None, None
         if rule is None and self.game.policy_dim:
             rows = states if "x" in architecture.policy_reads else 1
-            policy = neutral_policy(self, time_basis.per_step(self.dates), terminal_policy, rows=rows)
+            constant = architecture.policy_reads == "constant"
+            times = (time_basis.constant if constant else time_basis.per_step)(self.dates)
+            policy = neutral_policy(self, times, terminal_policy and not constant, rows=rows)
         if self.game.payment and not explicit:
             basis = time_basis.per_step if architecture.network == "lstm" else time_basis.constant
             payment = Network(basis(self.dates + 1), 1, rows=states)

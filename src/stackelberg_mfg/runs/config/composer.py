@@ -14,7 +14,7 @@ from hydra.core.plugins import Plugins
 from hydra.core.utils import setup_globals
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from stackelberg_mfg.errors import InputError
@@ -55,6 +55,10 @@ class Composer:
             job = config.hydra.job
             job.override_dirname = override_dirname(overrides, job.config.override_dirname)
             choices = config.hydra.runtime.choices
+            if "policy" not in config:
+                # Noted as unchosen, so that a game's own default may take its place.
+                with open_dict(config):
+                    config.policy, choices["policy"] = "t", None
             for group in GROUPS:
                 if (option := choices.get(group)) and option != with_paths(option):
                     choices[group] = Path(with_paths(option)).stem

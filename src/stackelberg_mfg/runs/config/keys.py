@@ -48,6 +48,8 @@ def job_from_config(config: DictConfig) -> Job:
             "start from a built-in one with `model: systemic_risk`."
         )
     target, defaults = _game_and_defaults(keys["_target_"], set(keys))
+    if "policy" in config.hydra.runtime.choices and target not in BUILT_IN:
+        keys["policy"] = import_game(str(keys["_target_"]))._default_policy
     names = {spelled(name): name for name in defaults}
     parameters = dict(defaults)
     for key, value in keys.items():
@@ -77,7 +79,13 @@ def job_from_config(config: DictConfig) -> Job:
 def built_in_parameters() -> dict[str, dict[str, Any]]:
     """Each built-in game's parameters, from the one model file that names its class and lists them all."""
     files = (read_yaml(path) for path in sorted(CONF.glob("model/*.yaml")))
-    return {content.pop("_target_"): content for content in files if "_target_" in content}
+    return {
+        content["_target_"]: {
+            key: value for key, value in content.items() if key not in ("_target_", "policy")
+        }
+        for content in files
+        if "_target_" in content
+    }
 
 
 def _game_and_defaults(target: str, given: set[str]) -> tuple[str, dict[str, Any]]:
@@ -105,7 +113,7 @@ def _game_and_defaults(target: str, given: set[str]) -> tuple[str, dict[str, Any
 
 @cache
 def _listed_keys() -> set[str]:
-    return {*read_yaml(CONF / "config.yaml"), "solver", "network", "penalty"}
+    return {*read_yaml(CONF / "config.yaml"), "solver", "network", "penalty", "policy"}
 
 
 def _setting(key: str, value: Any) -> Any:
