@@ -12,4 +12,6 @@ max_toll: 3.0
 
 horizon: 15
 entropy: 0.0
+payment: false
+kappa: 0.0
 policy: constant
