@@ -56,11 +56,18 @@ class Point:
 
 
 class Conditions:
-    """Values are counted in `scale`, the usual difference between the costs of two choices."""
+    """Values are counted in `scale`, the usual difference between the costs of two choices.
 
-    def __init__(self, problem: MeanFieldProblem, policy: Policy, start: Flow, centre: Tensor) -> None:
+    Choices that are `held` keep the start's controls, and only their probabilities move.
+    """
+
+    def __init__(
+        self, problem: MeanFieldProblem, policy: Policy, start: Flow, held: Tensor | None = None
+    ) -> None:
         assert isinstance(problem.space, Chain)
-        self.problem, self.chain, self.policy, self.centre = problem, problem.space, policy, centre
+        self.problem, self.chain, self.policy = problem, problem.space, policy
+        self.centre = problem.controls.neutral if held is None else start.controls
+        self.free = start.controls.new_ones(()) if held is None else (~held[..., None]).double()
         self.continuous, self.unit = self.chain.actions is None, problem.controls.unit
         dates, choices, nodes, d = start.controls.shape
         shapes = [
@@ -101,7 +108,7 @@ class Conditions:
                 slope = hamiltonian_slope(cost, motion, own, p, graph=False).nan_to_num(0, 0, 0)
                 pushed = flow.controls - slope * self.unit**2 / self.scale
                 held = (self.problem.controls.clamp(pushed) - flow.controls).abs() < 1e-6 * self.unit
-                controls = torch.where(held, pushed, flow.controls) / self.unit
+                controls = torch.where(held & (self.free > 0), pushed, flow.controls) / self.unit
         excess = cost.detach() / self.scale + self.chain.estimate(motion.detach(), values[1:]) - values[:-1]
         choices = pi + self._temperature(tau) * pi.clamp_min(1e-300).log()
         choices = torch.where(pi > 1e-6, choices, pi - excess.clamp_min(0))
@@ -135,6 +142,7 @@ class Conditions:
             p = (chain.rise(ahead) * self.scale).expand_as(motion)
             slope = hamiltonian_slope(cost, motion, own, p, graph=policy is not None) * self.unit / self.scale
             stationarity = slope + z.controls + (tau * (alpha - self.centre) - alpha) / self.unit
+            stationarity = torch.where(self.free > 0, stationarity, z.controls - self.centre / self.unit)
         residual = Unknowns(
             mass=z.mass - flow.mass[:-1] - chain.net_inflow(flux),
             values=torch.cat([pi.sum(1, keepdim=True) - 1, z.values[-1:] - facing.terminal() / self.scale]),
@@ -160,4 +168,4 @@ class Conditions:
             root = (inside**2 + tau**2).sqrt()
             alpha = alpha + sign * self.unit * tau**2 / (2 * (root + inside.abs()))
             slope = slope - (1 - inside / root) / 2
-        return alpha, slope
+        return torch.where(self.free > 0, alpha, self.centre), slope * self.free

@@ -15,7 +15,7 @@ from stackelberg_mfg.numerics.stepwise import next_point
 
 _FIRST_STEP = 0.3
 _GRADIENT_ACCURACY = 1e-4
-_PATIENCE = 8
+_PATIENCE = 6
 
 
 @dataclass(frozen=True)

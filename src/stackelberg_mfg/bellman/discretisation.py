@@ -93,6 +93,11 @@ class Discretisation(ABC):
         """Likewise, on nodes of this level that hold the population."""
         return self.solve(policy, start, accuracy, anywhere)
 
+    def roughly(self, policy: Policy, start: Start | None, accuracy: float) -> Solved:
+        """For scoring: the nodes change only if the population leaves them."""
+        solved = self.solve(policy, start, accuracy, self.scans_cheaply)
+        return solved if self.holds(solved) else self.fit(policy, solved.start, accuracy, False, 0)
+
     def finer(self, outcome: Solved, accuracy: float) -> Solved | None:
         """The same on finer nodes, if there are any."""
         return None

@@ -1,5 +1,6 @@
 """The agents' equilibrium under one policy, in which no agent has a better control anywhere."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -15,8 +16,7 @@ from stackelberg_mfg.bellman.policy_iteration import NotFinite, Response
 # dates × states³, up to which factorising the whole system is quicker than Krylov steps, and is possible.
 _FACTORISING_PAYS = 3e6
 _FACTORISING_FITS = 3e9
-_MOST_ROUNDS = 5
-_MOST_CHOICES = 4
+_MOST_ROUNDS = 10
 
 
 class Equilibrium(Protocol):
@@ -68,43 +68,55 @@ def local_equilibrium(
             if problem.space.smooth_law or problem.dates * len(problem.space.x) ** 3 > _FACTORISING_FITS:
                 raise
     flow = start or _at_rest(problem, policy)
-    return homotopy.solve(problem, policy, flow, hot=start is None, keep_valleys=flow.controls.shape[1] > 1)
+    return homotopy.solve(problem, policy, flow, hot=start is None)
 
 
 def equilibrium(
     problem: MeanFieldProblem, policy: Policy, start: Flow | None, accuracy: float
 ) -> Equilibrium:
     """Where a scan finds better controls, they join the choices, and the equilibrium is solved again."""
-    best: tuple[float, Equilibrium] | None = None
+    if problem.space.actions is not None:
+        return local_equilibrium(problem, policy, start, accuracy)
+    if start is None and is_small(problem):
+        at_rest = _at_rest(problem, policy)
+        better = deviation(problem, policy, at_rest)
+        answered = replace(at_rest, controls=valleys(better.response, problem.controls)[0][:, :1])
+        if _has_humps(problem, policy, at_rest, better):
+            start = _with_choices(problem, problem.simulate(answered, policy), better)
+    best: Equilibrium | None = None
+    least, idle = math.inf, 0
     for _ in range(_MOST_ROUNDS):
         try:
-            found: Equilibrium | None = local_equilibrium(problem, policy, start, accuracy)
-            assert found is not None
-            flow = found.flow
+            found: Equilibrium | None = (local := local_equilibrium(problem, policy, start, accuracy))
+            flow = local.flow
         except NoEquilibrium as failure:
-            if failure.flow is None or problem.space.actions is not None:
-                raise
+            if failure.flow is None:
+                break
             found, flow = None, failure.flow
-        if found and problem.space.actions is not None:
-            return found
-        try:
-            better = deviation(problem, policy, flow)
-        except NotFinite:
-            break
+        better = deviation(problem, policy, flow)
         start, share = _with_choices(problem, flow, better), better.gain / better.worth
-        if found and best and best[0] <= 2 * share and best[0] < 1e-4:
-            break
-        if found and (best is None or share < best[0]):
-            best = share, found
-        if (
-            found
-            and share <= 1e-7
-            and (not problem.space.smooth_law or start.controls.shape == flow.controls.shape)
-        ):
+        # A grid's agents need their second valley for the flow to be smooth, even if they gain nothing by it.
+        complete = not problem.space.smooth_law or start.controls.shape == flow.controls.shape
+        idle = 0 if found and share < least / 2 else idle + 1
+        if found and (share < least or (complete and share < 1e-4)):
+            best, least = found, share
+        if (found and complete and share <= (1e-5 if problem.space.smooth_law else 1e-7)) or idle > (
+            least > 1e-4
+        ) * 2:
             break
     if best is None:
-        raise NoEquilibrium(flow)
-    return best[1]
+        raise NoEquilibrium(start)
+    return best
+
+
+@torch.no_grad()
+def _has_humps(problem: MeanFieldProblem, policy: Policy, flow: Flow, better: Deviation) -> bool:
+    """Whether a ridge parts two valleys of some Hamiltonian, as opposed to its being flat."""
+    pair = valleys(better.response, problem.controls)[0]
+    between = torch.cat([pair[:, :1].lerp(pair[:, 1:], share) for share in (0.0, 1.0, 0.25, 0.5, 0.75)], 1)
+    cost, motion = problem.facing(flow, policy).stage(between)
+    q = cost + problem.space.transition(motion).expect(better.response.values[1:])
+    return bool((q[:, 2:].amax(1) - q[:, :2].amax(1) > 1e-4 * better.worth / problem.dates).any())
 
 
 def is_small(problem: MeanFieldProblem) -> bool:
@@ -123,11 +135,17 @@ def _at_rest(problem: MeanFieldProblem, policy: Policy) -> Flow:
 def _with_choices(problem: MeanFieldProblem, flow: Flow, better: Deviation) -> Flow:
     pair, excess = valleys(better.response, problem.controls)
     if not problem.space.smooth_law:
-        order = flow.probabilities.argsort(1, descending=True)[:, : _MOST_CHOICES - 1]
-        kept = flow.controls.gather(1, order[..., None].expand(-1, -1, -1, pair.shape[-1]))
-        controls = torch.cat([kept, pair[:, :1]], 1)
-        shares = torch.cat([flow.probabilities.gather(1, order), 0 * flow.probabilities[:, :1]], 1)
-        return replace(flow, controls=controls, probabilities=shares / shares.sum(1, keepdim=True))
+        # Choices in one valley become one. The two most played are kept, beside the best response.
+        apart = ((flow.controls[:, :, None] - flow.controls[:, None]) / problem.controls.unit).abs().amax(
+            -1
+        ) > 1e-4
+        first = (~apart).long().argmax(2)
+        merged = torch.zeros_like(flow.probabilities).scatter_add(1, first, flow.probabilities)
+        shares, order = torch.cat([merged, 0 * merged], 1).topk(2, 1)
+        kept = flow.controls.gather(1, order.clamp_max(merged.shape[1] - 1)[..., None].expand_as(pair))
+        kept = torch.where(shares[..., None] > 1e-6, kept, pair[:, 1:])
+        shares = torch.cat([shares / shares.sum(1, keepdim=True), 0 * shares[:, :1]], 1)
+        return replace(flow, controls=torch.cat([kept, pair[:, :1]], 1), probabilities=shares)
     # On a grid a second valley matters only where agents are, and where it is nearly as good.
     contested = (flow.mass[:-1].abs() * (excess < 0.2 * better.worth)).sum() > 1e-4
     controls = pair if contested else pair[:, :1]

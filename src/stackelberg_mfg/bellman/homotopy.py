@@ -24,7 +24,6 @@ _COLD = 1e-11
 _HOT = (3.0, 300.0)
 # Where agents mix, best responses jump. Stability is that of responses which are smoothed this much.
 _SMOOTH = 1e-3
-_MOST_STEPS = 400
 _MOST_DENSE = 700
 
 
@@ -76,32 +75,60 @@ class PathEquilibrium:
 
 
 @torch.no_grad()
-def solve(
-    problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool, keep_valleys: bool = False
-) -> PathEquilibrium:
+def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool) -> PathEquilibrium:
     """Unless `hot`, the start is tried as it is, and then warmed a little, so as to stay on its branch."""
-    centre = start.controls if keep_valleys else problem.controls.neutral
-    path = _Path(Conditions(problem, policy, start, centre))
-    for tau in _HOT if hot else (_COLD, 1e-5, 1e-2, *_HOT):
-        point = path.correct(path.system.vector_of(start, tau), tau, 12 if tau < 1 else 30)
-        if point and (point := path.cool(point)).tau == _COLD:
-            return PathEquilibrium(path, point)
-    raise NoEquilibrium(PathEquilibrium(path, path.coldest).flow if path.coldest else None)
+    if problem.space.actions is not None or start.controls.shape[1] == 1:
+        path = _Path(Conditions(problem, policy, start))
+        return PathEquilibrium(path, path.follow(start, _HOT if hot else (_COLD, 1e-5, 1e-2, *_HOT), _COLD))
+    # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay as they
+    # are while agents choose among them, and then those that are chosen move to the bottom of their valleys.
+    held = _Path(Conditions(problem, policy, start, torch.ones_like(start.probabilities).bool()))
+    flow, point = start, None
+    for tau in (_COLD, 1e-3, 1e-4, 1e-5):
+        if tau > _COLD:
+            point = held.cool(point, tau) if point else held.follow(start, (1e-2, 0.2, *_HOT), tau)
+            flow = PathEquilibrium(held, point).flow
+        if polished := _polished(problem, policy, flow, tau):
+            return polished
+    assert point is not None
+    return PathEquilibrium(held, point)
+
+
+def _polished(problem: MeanFieldProblem, policy: Policy, flow: Flow, tau: float) -> PathEquilibrium | None:
+    for _ in range(2):
+        held = flow.probabilities < 1e-4
+        path = _Path(Conditions(problem, policy, flow, held), most_steps=30)
+        point = path.correct(path.system.vector_of(flow, tau), tau, 6)
+        if point is None or (point := path.cool(point, _COLD)).tau > _COLD:
+            return None
+        found = PathEquilibrium(path, point)
+        if not (held & (found.flow.probabilities > 1e-4)).any():
+            break
+        flow, tau = found.flow, _COLD
+    return found
 
 
 class _Path:
-    def __init__(self, system: Conditions) -> None:
-        self.system, self.jacobian = system, Jacobian(system)
+    def __init__(self, system: Conditions, most_steps: int = 400) -> None:
+        self.system, self.jacobian, self.most_steps = system, Jacobian(system), most_steps
         self.steps, self.coldest = 0, None
         decisions = torch.zeros(sum(part.numel() for part in system.index), dtype=torch.float64)
         decisions[system.index.choices], decisions[system.index.controls] = 1, 1
         self._decisions = sparse.diags_array(decisions.numpy())
 
-    def cool(self, point: Point) -> Point:
+    def follow(self, start: Flow, entries: tuple[float, ...], coldest: float) -> Point:
+        """Join the path at the first of these temperatures that allows it."""
+        for tau in entries:
+            point = self.correct(self.system.vector_of(start, tau), tau, 10 if tau < 1 else 30)
+            if point and (point := self.cool(point, coldest)).tau <= coldest:
+                return point
+        raise NoEquilibrium(PathEquilibrium(self, self.coldest).flow if self.coldest else None)
+
+    def cool(self, point: Point, coldest: float) -> Point:
         """Follow the path as far as it goes, in strides that adapt to how many steps each takes."""
         stride, before = math.log(10), point
-        while point.tau > _COLD and self.steps < _MOST_STEPS:
-            tau, steps = max(point.tau * math.exp(-stride), _COLD), self.steps
+        while point.tau > coldest and self.steps < self.most_steps:
+            tau, steps = max(point.tau * math.exp(-stride), coldest), self.steps
             guesses = [point.vector]
             if before is not point:
                 # A logit grows with log τ, while a probability settles in step with τ itself.
@@ -137,6 +164,9 @@ class _Path:
                 self.system.at(self.system.moved(point.vector, s * step), tau) for s in (1, 0.4, 0.1, 0.02)
             )
             better = next((trial for trial in trials if trial.error < max(errors[-3:])), None)
+            if better is None and len(errors) <= 2:
+                # Past a kink the residual rises before it falls, so a first full step is taken on trust.
+                better = self.system.at(self.system.moved(point.vector, step), tau)
             if better is None:
                 return None
             point = better
@@ -162,7 +192,7 @@ class _Path:
         """Where the path turns back, let agents adjust gradually until they come to rest on another branch."""
         point = self.system.at(vector, tau)
         damping = max(tau, point.error)
-        for _ in range(80):
+        for _ in range(min(80, self.most_steps - self.steps)):
             if self._solved(point):
                 return point
             if (factors := self.factorise(point, damping)) is None:

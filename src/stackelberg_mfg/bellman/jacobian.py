@@ -32,6 +32,7 @@ class Jacobian:
         self._mass = torch.cat([-torch.ones_like(self.index.mass[:1]), self.index.mass])
         # Until shown otherwise, each state's equations are taken to read its own share alone.
         self._local = True
+        self._free = system.free[:, None] if system.free.ndim else system.free
 
     @torch.enable_grad()
     def own(self, point: Point) -> sparse.csc_array:
@@ -66,6 +67,7 @@ class Jacobian:
             self._flux(entries, jumpers[..., component], flow.occupation[..., origins] * own)
         entries.add(index.choices[..., None], index.controls, slope * rate / scale)
         hessian = unit[:, None] * hessian * rate[..., None, :] / scale
+        moves = moves * self.system.free.expand_as(rate)[..., origins, :]
         entries.add(index.controls[..., None], index.controls[..., None, :], hessian)
         entries.add(index.controls, index.controls, 1 - (1 - point.tau) * point.control_slope)
         entries.add(jumpers, ahead[..., destinations, None], moves * unit)
@@ -105,7 +107,9 @@ class Jacobian:
         entries.add(index.choices[:, None], running, q)
         entries.add(index.values[-1:, None], columns[-1:], -terminal / scale)
         if self.system.continuous:
-            entries.add(index.controls[:, None], running[..., None], slope * self.system.unit / scale)
+            entries.add(
+                index.controls[:, None], running[..., None], slope * self.system.unit / scale * self._free
+            )
 
     def _flux(self, entries: _Entries, columns: Tensor, flux: Tensor) -> None:
         """A change of the mass that makes each jump."""

@@ -7,7 +7,7 @@ from stackelberg_mfg.bellman.discretisation import Discretisation, Solved
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
 from stackelberg_mfg.engine.score import Curves
 
-_ACCURACY = 1e-4
+_ACCURACY = 1e-3
 # Flows whose profiles differ by less are the same, up to the error of a coarse grid.
 _DISTINCT = 0.08
 
@@ -29,7 +29,7 @@ def equilibria(nodes: Discretisation, own: Solved) -> Equilibria:
         # The cheap solution is only a lead. On fitted nodes, with every control tried, it may be a known one.
         if not nodes.holds(found) or is_new(found):
             found = nodes.fit(own.policy, found.start, _ACCURACY, False, 0)
-        if is_new(found) and is_new(found := nodes.fit(own.policy, found.start, _ACCURACY / 100, True, 1)):
+        if is_new(found) and is_new(found := nodes.fit(own.policy, found.start, _ACCURACY / 1000, True, 1)):
             others += [found] if nodes.holds(found) else []
     listed = [
         _described(own, coarse),

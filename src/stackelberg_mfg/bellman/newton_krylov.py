@@ -98,7 +98,7 @@ class _Answers:
     def __call__(self, crowd: Tensor, controls: Tensor) -> KrylovEquilibrium | None:
         problem, space = self.problem, self.problem.space
         self.count += 1
-        weights = self._mass[:-1].abs() + 1e-3 / len(space.x)
+        weights = self._mass[:-1].abs() + 1e-6 / len(space.x)
         try:
             facing = problem.against(*self.crowds.unpack(crowd), self.policy)
             response = improve(facing, problem.controls, controls, weights, self.accuracy / 3)

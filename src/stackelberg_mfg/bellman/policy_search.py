@@ -20,7 +20,7 @@ from stackelberg_mfg.bellman.mesh import Mesh
 from stackelberg_mfg.bellman.policies import Policies
 from stackelberg_mfg.bellman.policy_scale import PolicyScale
 
-ROUGH, FINE = 1e-5, 1e-7
+SCREEN, ROUGH, FINE = 1e-3, 1e-5, 1e-7
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
 SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
 # The grid is refined while that changes the cost by more than this share of her gain.
@@ -93,7 +93,7 @@ class PolicySearch:
 
     def descent(self, progress: Progress, leaves: float, anywhere: bool) -> Descent:
         accuracy, policies = (
-            FINE if leaves < SEARCH_LEAVES else ROUGH / 10,
+            FINE if leaves < SEARCH_LEAVES else ROUGH,
             replace(self.policies, knots=progress.knots),
         )
         return Descent(
@@ -121,15 +121,17 @@ class PolicySearch:
             slight=_cost_spread(choice.outcome),
         )
 
-    def _score(self, weights: Tensor, near: Choice | None, anywhere: bool = False) -> Choice:
+    def _score(self, weights: Tensor, near: Choice | None) -> Choice:
         start = near.outcome.start if near and near.outcome.solved else None
         return Choice(
             weights,
-            self.nodes.fit(self.policy(weights), start, ROUGH, anywhere or self.nodes.scans_cheaply, 0),
+            self.nodes.roughly(self.policy(weights), start, SCREEN)
+            if near
+            else self.nodes.fit(self.policy(weights), None, ROUGH, True, 0),
         )
 
     def _screen(self, progress: Progress) -> Stage:
-        origin = self._score(self.policies.flat(self.scale.origin), None, anywhere=True)
+        origin = self._score(self.policies.flat(self.scale.origin), None)
         yield origin
         scored, dips, nearest = [origin], [], []
         for ladder in self.scale.ladders(self.policies):

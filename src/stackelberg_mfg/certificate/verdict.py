@@ -89,7 +89,8 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
             "reported cost includes the top-up that they need."
         )
         failures.append(("participation", f"{text} Try {answer.advice('participation')}."))
-    if not stderr <= NOISE * scale + 1e-6 * abs(answer.score.principal_cost.value) * (scale == 0):
+    # With nothing at stake, a cost is a constant, and what is left of its error is rounding.
+    if scale and not stderr <= NOISE * scale:
         text = (
             f"The cost's standard error, {stderr:.2g}, is too large beside the {scale:.2g} that is at stake."
         )
