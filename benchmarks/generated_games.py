@@ -1,4 +1,4 @@
-"""Random games from a seed: kinks, waves, saturating drifts, non-linear statistics, bounds and strong coupling."""
+"""Games from a seed: kinks, waves, saturating drifts, non-linear statistics, bounds and strong coupling."""
 
 import random
 
@@ -52,7 +52,7 @@ def _diffusion(draw, m):
     class Generated(smfg.Game):
         T, dt = 1.0, 0.05 if m == 1 else 0.1
         sigma = draw.uniform(0.25, 0.8)
-        x0 = [draw.uniform(-0.5, 0.5) for _ in range(m)]
+        x0 = tuple(draw.uniform(-0.5, 0.5) for _ in range(m))
         x0_std = draw.choice([0.0, 0.2, 0.4])
         control_bounds = draw.choice([None, None, (-1.0, 1.0), (-0.5, 2.0)])
         policy_bounds = draw.choice([None, None, (-1.0, 1.0), (0.0, 3.0) if aim > 0 else (-3.0, 0.0)])
@@ -92,8 +92,8 @@ def _diffusion(draw, m):
             return cost[goal].sum(-1)
 
     Generated.__doc__ = (
-        f"{m}-d; costs {running} and {terminal}; drift {flow}; coupling {coupling:.1f} through the {statistic}; "
-        f"price impact {impact:.1f}; the policy rewards the {lever}; the goal is the {goal}"
+        f"{m}-d; costs {running} and {terminal}; drift {flow}; coupling {coupling:.1f} through the "
+        f"{statistic}; price impact {impact:.1f}; rewards the {lever}; goal: {goal}"
     )
     return Generated()
 

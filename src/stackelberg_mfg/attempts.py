@@ -29,7 +29,7 @@ def attempt(prepared: BaseGame, train: Callable[[BaseGame], None]) -> Divergence
 
 
 def concluded(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:
-    """A trained game's certified solution or, if another attempt may do better, the game prepared for that."""
+    """A trained game's solution or, if another attempt may do better, the game prepared for that."""
     solver, requested = prepared.solver, prepared._requested or prepared.solver.settings
     to_tables = may_fall_back(prepared)
     if divergence is None and not (to_tables and solver.cut_short):

@@ -90,7 +90,7 @@ def in_double_precision(game: BaseGame) -> BaseGame:
 
 
 def may_fall_back(prepared: BaseGame) -> bool:
-    """Whether `solver=auto` goes on with `bellman` if this solver fails. Asking for networks rules that out."""
+    """Whether `solver=auto` goes on with `bellman` if this solver fails. Not if networks were asked for."""
     asked, settings = prepared._requested, prepared.solver.settings
     if asked is None or asked.solver != "auto" or settings.solver == "bellman":
         return False

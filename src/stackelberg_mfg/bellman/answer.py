@@ -45,7 +45,9 @@ class BellmanAnswer(Answer):
         self.cut_short = progress.stage != "done" or not progress.settled
         self.learned_policy_of_time = search.rule is None and settings.policy == "t"
         weights = search.zero if best is None else best.weights
-        solved = self.nodes.solve(search.policy(weights, progress.knots), best and best.start, FINE, False)
+        solved = self.nodes.solve(
+            search.policy(weights, progress.knots), best.start if best else None, FINE, False
+        )
         if solved.equilibrium is None:
             solved = replace(
                 solved, start=replace(solved.start, flow=solved.problem.simulate(solved.flow, solved.policy))
@@ -56,8 +58,8 @@ class BellmanAnswer(Answer):
             self._deviation = deviation(solved.problem, solved.policy, solved.flow)
         except NotFinite:
             raise DivergenceError(
-                "The agents' costs are not finite at some states that they may reach. Look for a log or a root "
-                "of a negative number, and set control_bounds or policy_bounds if the equation needs them."
+                "The agents' costs are not finite at some states that they may reach. Look for a log or a "
+                "root of a negative number, and set control_bounds or policy_bounds if they are needed."
             ) from None
         cost, nothing = Estimate(solved.cost, 0.0), Estimate(0.0, 0.0)
         curves, final = curves_of(solved), (solved.flow.mass[-1, 0] @ solved.problem.space.x).numpy()
@@ -92,19 +94,19 @@ class BellmanAnswer(Answer):
         faults, change = [], self.progress.grid_change
         if not self.solved.solved:
             faults.append(
-                "No equilibrium was found under this policy, and there may be none. Try a smaller dt, bounds on the "
-                "control, or weaker interaction."
+                "No equilibrium was found under this policy, and there may be none. Try a smaller dt, "
+                "bounds on the control, or weaker interaction."
             )
         elif not self.nodes.holds(self.solved):
             faults.append(
-                "Agents leave every grid that was tried, so their cost may fall without limit. Bound the control, "
-                "or make distant states costly."
+                "Agents leave every grid that was tried, so their cost may fall without limit. Bound the "
+                "control, or make distant states costly."
             )
         elif not abs(change) <= _GRID_TOLERANCE * self.progress.gain(self.solved.cost):
             amount = "cannot be solved" if math.isnan(change) else f"changes the cost by {change:.2g}"
             faults.append(
-                f"The finest grid that fits is too coarse: a finer one {amount}. A larger dt leaves room for more "
-                "nodes, and solver=lagrangian needs none."
+                f"The finest grid that fits is too coarse: a finer one {amount}. A larger dt leaves "
+                "room for more nodes, and solver=lagrangian needs none."
             )
         return faults
 

@@ -20,7 +20,7 @@ _SAME_VALLEY = 0.02
 def best_response(
     problem: ControlProblem, controls: ControlSet, start: Tensor, rough: bool = False
 ) -> Response:
-    """From controls (dates, choices, nodes, d) to the best one at each node, and the best in another valley."""
+    """From controls (dates, choices, nodes, d) to the bottoms of each node's best valleys."""
     if controls.actions is not None:
         return _among_actions(problem, controls.actions)
     everywhere, accuracy = start.new_ones(()), 1e-2 if rough else _ACCURACY

@@ -46,7 +46,7 @@ class ControlSet:
             ((end - self.neutral) / self.unit).clamp(-self.reach, self.reach).asinh()
             for end in (self.low, self.high)
         ]
-        return self.clamp(self.neutral + self.unit * torch.lerp(*ends, self._cube).sinh())[:, None]
+        return self.clamp(self.neutral + self.unit * ends[0].lerp(ends[1], self._cube).sinh())[:, None]
 
     @cached_property
     def neighbours(self) -> Tensor:

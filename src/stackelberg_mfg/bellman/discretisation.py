@@ -81,13 +81,15 @@ class Discretisation(ABC):
     def deviation_width(self, outcome: Solved) -> str:
         """A sentence on where best responses are sought."""
 
-    def refuse_impossible(self, outcome: Solved) -> None:
+    def refuse_impossible(self, outcome: Solved) -> None:  # noqa: B027
         """Raise `InputError` if the game is ill formed along this flow."""
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
         """On the start's own nodes. With `anywhere`, no agent has a better control in another valley."""
         mesh = start.mesh if start else None
-        return solved_on(self.problem(policy, mesh), mesh, policy, start and start.flow, accuracy, anywhere)
+        return solved_on(
+            self.problem(policy, mesh), mesh, policy, start.flow if start else None, accuracy, anywhere
+        )
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
         """Likewise, on nodes of this level that hold the population."""
@@ -138,7 +140,7 @@ class FiniteStates(Discretisation):
         return self._problem
 
     def distant_starts(self, outcome: Solved) -> Iterator[Start]:
-        """Nearly everyone in one state, for states spread over the list; and everyone at an extreme control."""
+        """Nearly everyone in one state, for states spread over the list; and extreme controls."""
         problem, flow, states = outcome.problem, outcome.flow, len(self.chain.x)
         chosen = torch.linspace(0, states - 1, min(states, 5) if is_small(problem) else 3).round().long()
         chosen = chosen if is_small(problem) else chosen[:2]
@@ -184,7 +186,8 @@ class FiniteStates(Discretisation):
     def deviation_width(self, outcome: Solved) -> str:
         if self.chain.actions is not None:
             return "Exact, by backward induction over all actions."
-        return f"Backward induction in every state, over {len(outcome.problem.controls.scan)} scanned controls, polished."
+        count = len(outcome.problem.controls.scan)
+        return f"Backward induction in every state, over a scan of {count} controls whose best are polished."
 
 
 @torch.no_grad()

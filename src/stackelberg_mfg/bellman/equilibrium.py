@@ -11,7 +11,7 @@ from stackelberg_mfg.bellman import homotopy, newton_krylov
 from stackelberg_mfg.bellman.best_response import best_response, valleys
 from stackelberg_mfg.bellman.control_problem import Policy
 from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.policy_iteration import NotFinite, Response
+from stackelberg_mfg.bellman.policy_iteration import Response
 
 # dates × states³, up to which factorising the whole system is quicker than Krylov steps, and is possible.
 _FACTORISING_PAYS = 3e6

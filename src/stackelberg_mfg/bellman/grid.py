@@ -119,7 +119,8 @@ class _Step(Transition):
     def carry_on(self, date: int, mass: Array) -> Array:
         index, weights = self._arrays
         spread = weights[date] * mass[:, None]
-        return self.grid.diffuse(np.bincount(index[date].ravel(), spread.ravel(), self._coefficients))
+        landed = np.bincount(index[date].ravel(), spread.ravel(), self._coefficients)
+        return self.grid.diffuse(landed.astype(float, copy=False))
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._around(values) * self._weights).sum(-2)

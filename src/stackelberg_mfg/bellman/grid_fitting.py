@@ -47,7 +47,9 @@ class FittedGrid(Discretisation):
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
         mesh = start.mesh if start and start.mesh else self._first_mesh(policy)
-        return solved_on(self.problem(policy, mesh), mesh, policy, start and start.flow, accuracy, anywhere)
+        return solved_on(
+            self.problem(policy, mesh), mesh, policy, start.flow if start else None, accuracy, anywhere
+        )
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
         outcome, looked_far = self.solve(policy, start, accuracy, False), not anywhere
@@ -114,7 +116,7 @@ class FittedGrid(Discretisation):
             wide = self.covering(box, self.diffusion.spread, 0)
             moved = self.moved(outcome, wide).flow
             mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
-            # Those who went that way also pushed that way, which matters where agents read the others' controls.
+            # Those who went that way also pushed that way, and agents may read the others' controls.
             push = shift[: len(controls.unit)] if len(controls.unit) <= self.m else shift.mean()
             alpha = controls.clamp(moved.controls + push * controls.unit * outcome.problem.reads_controls)
             yield Start(replace(moved, mass=mass, controls=alpha), wide)
@@ -227,7 +229,7 @@ class FittedGrid(Discretisation):
 
     @torch.no_grad()
     def _finite_part(self, facing: ControlProblem, box: Tensor) -> Tensor:
-        """The part of the box around the start in which the equations have values, as a root or a log may not."""
+        """The part of the box, around the start, in which the equations have values. A log may have none."""
         mesh = Mesh.covering(box, torch.full((self.m,), 101 if self.m == 1 else 21), self.diffusion.origin)
         problem = replace(facing, space=Grid(self.diffusion, mesh))
         neutral = neutral_control(self.game).view(1, 1, 1, -1)

@@ -15,7 +15,7 @@ from stackelberg_mfg.bellman.space import Array, Transition, linear
 
 
 class Crowds:
-    """What agents read of a flow, as one vector: its law after date 0 and, if they read them, its controls."""
+    """What agents read of a flow, as one vector: its law after date 0, and perhaps its controls."""
 
     def __init__(self, problem: MeanFieldProblem, flow: Flow) -> None:
         self.problem, self._first = problem, problem.space.initial[None, None]

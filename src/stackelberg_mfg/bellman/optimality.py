@@ -1,4 +1,4 @@
-"""How much better the principal could do than a given policy: nearby, and in the valleys that a search met."""
+"""How much better the principal could do than a policy: nearby, and in the valleys that a search met."""
 
 import math
 from collections.abc import Generator
@@ -11,6 +11,7 @@ from stackelberg_mfg.bellman.descent import Choice
 from stackelberg_mfg.bellman.multiplicity import curves_of
 from stackelberg_mfg.bellman.policy_search import ROUGH, SEARCH_LEAVES, PolicySearch, Progress
 from stackelberg_mfg.engine.findings import LocalOptimum, Valleys
+from stackelberg_mfg.engine.score import Array
 
 _Result = TypeVar("_Result")
 _MOST_STEPS = 12
@@ -64,7 +65,7 @@ class Optimality:
         )
 
 
-def _mean_policy(choice: Choice) -> torch.Tensor:
+def _mean_policy(choice: Choice) -> Array:
     curves = curves_of(choice.outcome)
     return torch.stack(
         [torch.from_numpy(curves[name]) for name in curves if name.startswith("policy_")], 1
@@ -75,4 +76,5 @@ def _width(progress: Progress) -> str:
     if progress.levels is None:
         return "No distant policies were scored, as the search was cut short."
     ranges = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in progress.levels.T.tolist())
-    return f"Scored {progress.scored} flat and sloping policies in {ranges}, and descended from {progress.descents}."
+    scored = f"Scored {progress.scored} flat and sloping policies in {ranges}"
+    return f"{scored}, and descended from {progress.descents}."

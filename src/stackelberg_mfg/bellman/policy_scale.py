@@ -1,4 +1,4 @@
-"""An origin and a unit for the policy, measured from the game, so that no search depends on the user's own."""
+"""An origin and a unit for the policy, measured from the game, so that the user's own do not matter."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _LEVELS_WITHIN_BOUNDS = 7
 
 @dataclass(frozen=True)
 class PolicyScale:
-    """`origin` is the level that the principal would choose if nobody reacted. A `unit` makes agents react."""
+    """`origin` is the level that she would choose if nobody reacted. A `unit` makes agents react."""
 
     origin: Tensor
     unit: Tensor
@@ -34,9 +34,9 @@ class PolicyScale:
         return cls(origin, torch.tensor([trial.unit(origin, axis) for axis in range(len(origin))]).double())
 
     def ladders(self, policies: Policies) -> list[list[Tensor]]:
-        """Flat policies ever farther from the origin, to each side: all components together, then each alone."""
+        """Flat policies ever farther from the origin, to each side: all components, then each alone."""
         count = len(self.origin)
-        directions = [(torch.ones(count), _RUNGS)]
+        directions: list[tuple[Tensor, tuple[float, ...]]] = [(torch.ones(count), _RUNGS)]
         directions += [(axis, _RUNGS[1::2]) for axis in torch.eye(count)[:4]] if count > 1 else []
         ladders = []
         for direction, rungs in directions:

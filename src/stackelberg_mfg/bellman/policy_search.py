@@ -286,7 +286,7 @@ def kept(choice: Choice) -> Candidate:
 
 @torch.no_grad()
 def _cost_spread(outcome: Solved) -> float:
-    """A scale for the cost of a fixed policy: how it differs among agents, and from that of agents at rest."""
+    """A scale for a fixed policy's cost: how it differs among agents, and from that of agents at rest."""
     problem, flow = outcome.problem, outcome.flow
     running, terminal = problem.facing(flow, outcome.policy).principal(problem.own_controls(flow))
     spread = abs(outcome.cost - float(problem.principal_cost(problem.resting, outcome.policy)))

@@ -1,7 +1,7 @@
 """What one agent gains by her best response anywhere, against a frozen population of particles.
 
-One backward pass on a grid gives the best cost to go Q. Her gain is then the sum, along her own paths, of what
-each control that she plays costs beyond the best one. That has little variance, and none for a best response.
+One backward pass on a grid gives the best cost to go Q. Her gain is then the sum, along her own paths,
+of what each control that she plays costs beyond the best one. That has little variance, and none at the best.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Gather what the verdict rests on: on tables wherever they hold the game, and else from the answer itself."""
+"""Gather what the verdict rests on: on tables where they hold the game, and else from the answer."""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class Evidence:
 
 
 def gather(answer: Answer, game: Any, tables: Discretisation | None, terminal_policy: bool) -> Evidence:
-    """`game` is in double precision, and `tables` are its nodes if dynamic programming can solve all of it."""
+    """`game` is in double precision, and `tables` are its nodes if they can hold all of it."""
     gain, width = _best_deviation(answer, game)
     if tables and not answer.on_tables:
         examiner = TableExaminer(answer, tables, terminal_policy)
@@ -63,7 +63,7 @@ def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
 
 @torch.no_grad()
 def cost_scale(answer: Answer, game: Any) -> float:
-    """Where the principal has no gain to measure by: how her cost differs among agents, and from that at rest."""
+    """For a principal with no gain to measure by: how her cost differs among agents, and from rest."""
     paths = answer.queries.reference_paths()
     x, alpha, lam = (
         torch.from_numpy(array)[:, None] for array in (paths.states, paths.controls, paths.policy)

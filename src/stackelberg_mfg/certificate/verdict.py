@@ -67,7 +67,7 @@ class Certificate:
 
 
 def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> Certificate:
-    """`stderr` is that of the principal's cost, and `scale` the size of cost beside which it must be small."""
+    """`stderr` is that of the principal's cost, and `scale` what is at stake for her."""
     gain, distance, valleys = evidence.exploitability, evidence.stationarity, evidence.valleys
     relative = gain.value / answer.score.control_benefit if gain.value else 0.0
     shortfall = answer.score.participation_shortfall if answer.game.payment else None
@@ -143,7 +143,10 @@ def _principal(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
     slides = distance is not None and distance.value > STATIONARITY + distance.stderr
     slides = slides and (not evidence.exact_costs or missed > MISSED_GAIN / 6)
     if distance is not None and math.isnan(distance.value):
-        text = "The principal's optimality could not be checked, as the equilibrium near this answer could not be solved."
+        text = (
+            "The principal's optimality could not be checked, as the equilibrium near this answer could not "
+            "be solved."
+        )
         yield "principal", f"{text} It may not be unique. Try {answer.advice('unchecked')}."
     elif (
         valleys
@@ -161,7 +164,10 @@ def _principal(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
         )
         yield "valley", f"{text} Try {advice}."
     elif distance is not None and math.isinf(distance.value):
-        text = "The principal's cost has no slope here, but does not rise to every side: this is a plateau or a saddle."
+        text = (
+            "The principal's cost has no slope here, but does not rise to every side: this is a plateau or a "
+            "saddle."
+        )
         yield "valley", f"{text} A very different choice may be better. Try another initial_policy."
     elif distance is not None and slides:
         text = (
@@ -178,11 +184,12 @@ def _multiplicity(evidence: Evidence) -> str | None:
     if len(found) > 1:
         costs = ", ".join(f"{one.principal_cost:.4g}" for one in found)
         sentences.append(
-            f"There are several equilibria under this policy: {len(found)} were found, which cost the principal {costs}. "
-            "The first is the one reported."
+            f"There are several equilibria under this policy: {len(found)} were found, which cost the "
+            f"principal {costs}. The first is the one reported."
         )
     if found and found[0].stable is False:
         sentences.append(
-            f"The equilibrium is unstable: best responses amplify a disturbance by {found[0].amplification:.3g}."
+            "The equilibrium is unstable: best responses amplify a disturbance of the population by "
+            f"{found[0].amplification:.3g}."
         )
     return " ".join(sentences) or None

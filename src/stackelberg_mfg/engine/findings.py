@@ -1,4 +1,4 @@
-"""What searches far from an answer have found. Each says how wide it was, as none can prove a global claim."""
+"""What searches far from an answer have found. None proves a global claim, so each says how wide it was."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,7 @@ class Equilibria:
 
 @dataclass(frozen=True)
 class LocalOptimum:
-    """The bottom of one valley of the principal's cost. `policy` is its mean over agents (dates, components)."""
+    """The bottom of one valley of the principal's cost. `policy` is shaped (dates, components)."""
 
     principal_cost: float
     policy: Array

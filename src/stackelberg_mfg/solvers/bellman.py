@@ -120,4 +120,5 @@ def _plain(candidate: Candidate) -> dict[str, Any]:
 
 def _candidate(plain: dict[str, Any]) -> Candidate:
     flow, mesh = plain["start"]["flow"], plain["start"]["mesh"]
-    return Candidate(**plain | {"start": Start(Flow(**flow), mesh and Mesh(**mesh))})
+    start = Start(Flow(**flow), mesh and Mesh(**mesh))
+    return Candidate(plain["weights"], start, plain["cost"], plain["curvature"])
