@@ -22,6 +22,10 @@ def first_steps():
         (Pairwise(dt=0.25), {"policy": "t_x"}),
         (Contract(dt=0.25, gamma=0.5, beta2=0.3), {"solver": "lagrangian", "network": "lstm"}),
         (EmissionsTax(dt=0.25), {"solver": "penalty"}),
+        (
+            SystemicRisk(dt=0.25),
+            {"solver": "penalty", "penalty_curvature": True, "penalty_optimizer": "gauss_newton", "width": 3},
+        ),
     ]:
         game = shake(prepared(game, N=64, precision=64, **settings), 0.02)
         if hasattr(game.solver, "lagrangian"):

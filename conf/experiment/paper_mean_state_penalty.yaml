@@ -3,7 +3,13 @@
 defaults:
   - override /model: contract_mean_state
   - override /solver: penalty
+  - override /penalty: ramp
   - override /network: lstm
 
-N: 256
-steps: 500
+penalty_curvature: true
+penalty_optimizer: gauss_newton
+nu: 1000.0
+N: 512
+steps: 36
+knots: 10
+width: 4

@@ -3,7 +3,12 @@
 defaults:
   - override /model: systemic_risk_3d
   - override /solver: penalty
+  - override /penalty: ramp
 
 gamma: 0.0
-N: 512
-steps: 500
+penalty_curvature: true
+penalty_optimizer: gauss_newton
+nu: 1000.0
+N: 2048
+steps: 36
+knots: 10

@@ -3,7 +3,12 @@
 defaults:
   - override /model: systemic_risk
   - override /solver: penalty
+  - override /penalty: ramp
 
 gamma: 0.0
-N: 512
-steps: 500
+penalty_curvature: true
+penalty_optimizer: gauss_newton
+nu: 1000.0
+N: 1024
+steps: 48
+knots: 10

@@ -45,6 +45,10 @@ def _unread_settings(game: BaseGame) -> dict[str, str]:
 
     finite = isinstance(game, FiniteStateGame)
     idle(settings.penalty == "constant", "penalty=constant keeps nu fixed", "nu_growth", "nu_every", "nu_max")
+    idle(settings.penalty == "ramp", "penalty=ramp ends at nu", "nu_growth", "nu_every", "nu_max")
+    idle(settings.gauss_newton, "penalty_optimizer=gauss_newton finds its own step", "learning_rate")
+    adam = settings.solver == "penalty" and not settings.gauss_newton
+    idle(adam, "solver=penalty does not read it under penalty_optimizer=adam", "knots")
     idle(settings.penalty_function == "quadratic", "penalty_function=quadratic has none", "penalty_threshold")
     idle(finite, "a finite game is solved without sampling", "N", "populations", "seed")
     idle(finite, "a finite game is solved on tables, without networks", "width", "depth", "knots")

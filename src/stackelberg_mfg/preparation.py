@@ -1,5 +1,6 @@
 """Check a game, settle the settings that were left open, and attach a solver."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -23,16 +24,17 @@ from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.base import Problem, Solver
 from stackelberg_mfg.solvers.bellman import BellmanSolver
 from stackelberg_mfg.solvers.lagrangian import LagrangianSolver
-from stackelberg_mfg.solvers.penalty import PenaltySolver
+from stackelberg_mfg.solvers.penalty import AdamSolver
+from stackelberg_mfg.solvers.penalty_gauss_newton import GaussNewtonSolver
 
-_SOLVERS: dict[str, type[Solver]] = {
+_SOLVERS: dict[str, Callable[[Problem], Solver]] = {
     "lagrangian": LagrangianSolver,
     "nested": LagrangianSolver,
     "explicit_payment": LagrangianSolver,
-    "penalty": PenaltySolver,
+    "penalty": lambda problem: (GaussNewtonSolver if problem.settings.gauss_newton else AdamSolver)(problem),
     "bellman": BellmanSolver,
 }
-_PENALTY_STEPS = 1000
+_PENALTY_STEPS = {"adam": 1000, "gauss_newton": 60}
 
 
 def with_solver(
@@ -131,13 +133,14 @@ def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Se
 
 
 def _choose_sizes(sizing: Sizing, settings: Settings) -> Settings:
+    steps = _PENALTY_STEPS[settings.penalty_optimizer] if settings.solver == "penalty" else None
     default = sizing.default_size(settings)
     return replace(
         settings,
         N=settings.N or default.agents,
         populations=settings.populations or default.populations,
         width=settings.width or sizing.default_width(settings),
-        steps=settings.steps or (_PENALTY_STEPS if settings.solver == "penalty" else None),
+        steps=settings.steps or steps,
     )
 
 

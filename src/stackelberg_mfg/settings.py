@@ -12,8 +12,10 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "solver": ("auto", "lagrangian", "penalty", "explicit_payment", "nested", "bellman"),
     "network": ("feedforward", "lstm", "per_step"),
     "policy": ("t", "t_x", "t_mu", "t_x_mu", "constant"),
-    "penalty": ("constant", "geometric", "adaptive"),
+    "penalty": ("constant", "geometric", "adaptive", "ramp"),
     "penalty_function": ("quadratic", "quadratic_linear"),
+    "penalty_curvature": (False, True),
+    "penalty_optimizer": ("adam", "gauss_newton"),
     "precision": (32, 64),
     "accelerator": ("cpu", "cuda", "gpu", "auto"),
 }
@@ -38,7 +40,7 @@ SETTINGS_READ_BY = {
     "explicit_payment": _SECOND_ORDER.split(),
     "bellman": _EVERY.split(),
     "penalty": f"{_SAMPLING} nu depth learning_rate penalty penalty_function penalty_threshold "
-    "nu_growth nu_every nu_max".split(),
+    "penalty_curvature penalty_optimizer knots nu_growth nu_every nu_max".split(),
 }
 
 
@@ -68,6 +70,8 @@ class Settings:
     nu_growth: float = 2.0
     nu_every: int = 100
     nu_max: float = 1000.0
+    penalty_curvature: bool = False
+    penalty_optimizer: str = "adam"
 
     # Numbers, as nested tuples, or the path of a run's folder.
     initial_policy: Any = None
@@ -82,6 +86,15 @@ class Settings:
             object.__setattr__(self, "accelerator", "cuda")
         if self.nu_growth < 1:
             raise InputError(f"nu_growth must be at least 1, got {self.nu_growth}.")
+        if self.gauss_newton and self.network == "per_step":
+            raise InputError(
+                "penalty_optimizer=gauss_newton solves for all weights at once, and network=per_step has too "
+                "many. Use network=feedforward with knots of at least T/dt, or penalty_optimizer=adam."
+            )
+
+    @property
+    def gauss_newton(self) -> bool:
+        return self.solver == "penalty" and self.penalty_optimizer == "gauss_newton"
 
     @classmethod
     def from_keywords(cls, **values: Any) -> "Settings":

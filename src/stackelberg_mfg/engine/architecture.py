@@ -15,18 +15,26 @@ from stackelberg_mfg.settings import Settings
 
 @dataclass(frozen=True)
 class Architecture:
-    """`depth` asks for the paper's networks, trained in every layer; None, for fixed hidden layers."""
+    """`depth` asks for the paper's networks, trained in every layer; None, for fixed hidden layers.
+
+    `spline_skip` adds a linear path to the paper's networks, and makes a policy of time alone a spline.
+    `curvature` asks for Γ.
+    """
 
     network: str
     policy_reads: str
     width: int
     knots: int
     depth: int | None = None
+    spline_skip: bool = False
+    curvature: bool = False
 
     @classmethod
     def of(cls, settings: Settings) -> "Architecture":
-        depth = settings.depth if settings.solver == "penalty" else None
-        return cls(settings.network, settings.policy, settings.width or 1, settings.knots, depth)
+        shape = settings.network, settings.policy, settings.width or 1, settings.knots
+        if settings.solver != "penalty":
+            return cls(*shape)
+        return cls(*shape, settings.depth, settings.gauss_newton, settings.penalty_curvature)
 
 
 def neutral_policy(

@@ -23,6 +23,15 @@ class Multiplier:
     hedged_with: Tensor
 
 
+@dataclass(frozen=True)
+class Linearisation:
+    """∂R/∂weights for each network by name, with a row an agent and the columns of its `parameters()`."""
+
+    jacobians: dict[str, Tensor]
+    # The mean square of a change of the policy, as a quadratic form in its weights.
+    policy_metric: Tensor | None
+
+
 class Rollout(ABC):
     """Paths are shaped (dates, populations, agents, components), and costs (populations,).
 
@@ -62,6 +71,14 @@ class Rollout(ABC):
     @abstractmethod
     def output_size(self, name: str) -> float:
         """The root mean square of what the network produces, in the units of its Gram matrix."""
+
+    def residuals(self) -> Tensor:
+        """Each agent's R. An engine that samples no agents refuses the settings that need this."""
+        raise NotImplementedError
+
+    def linearise(self) -> Linearisation:
+        """The Jacobian of `residuals` for agents who do not move the population."""
+        raise NotImplementedError
 
     def payment_change(self, by_gram: float, by_incentive: float) -> float:
         """How far a payment has moved, given that by its Gram matrix and that of the z which answers it."""

@@ -18,7 +18,7 @@ class Sizing(ABC):
         """An estimate of the memory that a training step's tensors hold."""
 
     def default_width(self, settings: Settings) -> int:
-        return 32 if settings.solver == "penalty" else 16
+        return 8 if settings.gauss_newton else 32 if settings.solver == "penalty" else 16
 
     def default_size(self, settings: Settings) -> Size:
         return self._for_solver(Size(2048), settings)
@@ -32,8 +32,8 @@ class Sizing(ABC):
             )
 
     def _for_solver(self, size: Size, settings: Settings) -> Size:
-        """`penalty` takes many cheap steps, and an LSTM is slow enough to get half the agents."""
-        if settings.solver == "penalty":
+        """Adam takes many cheap steps, and an LSTM is slow enough to get half the agents."""
+        if settings.solver == "penalty" and not settings.gauss_newton:
             size = Size(min(size.agents, 512), min(size.populations, 16))
         return Size(size.agents // 2, size.populations) if settings.network == "lstm" else size
 

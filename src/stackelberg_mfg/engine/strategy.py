@@ -17,6 +17,7 @@ class Strategy(nn.Module):
 
     `response` gives p = σ⁻ᵀz, the gradient of the agents' value; in a finite game, the value itself.
     `hedge` is the part of z that multiplies the common noise. `shift` is the payment's lump sum.
+    `curvature` gives Γ, from the features of `response`, for a term Γ·(ΔW² − Δt) in Y.
     """
 
     shift: Tensor
@@ -30,6 +31,7 @@ class Strategy(nn.Module):
         initial_value: Network | None = None,
         payment: Network | None = None,
         hedge: Network | None = None,
+        curvature: Network | None = None,
         policy_reads: str = "t",
         explicit: bool = False,
         reads_path: bool = False,
@@ -39,6 +41,7 @@ class Strategy(nn.Module):
         super().__init__()
         self.response, self.policy, self.rule = response, policy, rule
         self.initial_value, self.payment, self.hedge = initial_value, payment, hedge
+        self.curvature = curvature
         self.policy_reads = "t" if policy_reads == "constant" else policy_reads
         # An explicit payment is read off Y_T, so that `response` is the principal's to choose.
         self.explicit = explicit

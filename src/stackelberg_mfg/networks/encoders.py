@@ -45,7 +45,9 @@ class Memory(nn.Module):
 
         def remember(inputs: Tensor) -> Tensor:
             nonlocal state
-            state = self.cell(inputs.mT.flatten(0, 1), state)
+            rows = inputs.mT.flatten(0, 1)
+            # The cell's own default start does not work under vmap.
+            state = self.cell(rows, state or (rows.new_zeros(len(rows), self.cell.hidden_size),) * 2)
             output: Tensor = state[0].unflatten(0, (len(inputs), -1)).mT
             return output
 
@@ -190,12 +192,19 @@ class DeepEncoder(Encoder):
         self.weights = nn.ParameterList(layers(size, size) for size in sizes[:-1])
         self.biases = nn.ParameterList(layers(size, 1) for size in sizes[:-1])
 
-    def begin(self, average: Average) -> Encode:
+    def forward(self, path: Tensor) -> Tensor:
+        """One agent's features (dates, features), from her inputs (dates, inputs)."""
+        encode = self.begin(torch.clone)
+        if self.memory is None and not self.per_step:
+            return encode(torch.arange(len(path)).to(path), path.T[None])[0].T
+        return torch.cat([encode(date, row[None, :, None]) for date, row in enumerate(path)])[..., 0]
+
+    def begin(self, average: Average) -> Callable[[int | Tensor, Tensor], Tensor]:
         remember = self.memory.begin() if self.memory else None
         layers = [(w.unbind(), b.unbind()) for w, b in zip(self.weights, self.biases, strict=True)]
         previous: Tensor | None = None
 
-        def encode(date: int, inputs: Tensor) -> Tensor:
+        def encode(date: int | Tensor, inputs: Tensor) -> Tensor:
             nonlocal previous
             ones = inputs.new_ones(len(inputs), 1, inputs.shape[-1])
             inputs = inputs - self.origin

@@ -30,6 +30,10 @@ class PathCosts:
         self.z_dw = paths.costates * (shocks if delta is None else shocks + delta)
         if paths.hedges is not None and ensemble.common_shocks is not None:
             self.z_dw = self.z_dw + paths.hedges * ensemble.common_shocks
+        if paths.curvatures is not None:
+            # Γ·(ΔW² − Δt) has mean zero, and counts with the first component of z·ΔW.
+            second_order = (paths.curvatures * ensemble.shock_products).sum(-1, keepdim=True)
+            self.z_dw = self.z_dw + torch.nn.functional.pad(second_order, (0, shocks.shape[-1] - 1))
         # Y_T − g, without Y₀.
         self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
 

@@ -1,6 +1,6 @@
 """The particles of one simulation: the population's members, and any copies of them."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -39,6 +39,11 @@ class Ensemble:
     def shocks(self) -> Tensor:
         """σΔW on every date."""
         return self.own_shocks if self.common_shocks is None else self.own_shocks + self.common_shocks
+
+    @cached_property
+    def shock_products(self) -> Tensor:
+        """ΔWᵃΔWᵇ less its mean, for each pair a ≤ b of an agent's own and common shocks."""
+        return self.diffusion.volatility.centred_products(self.own_shocks, self.common_shocks)
 
     def population(self, date: int, x: Tensor) -> Population:
         if date == 0:

@@ -34,6 +34,7 @@ class Step(NamedTuple):
     displacement: Tensor | None = None
     played: Tensor | None = None
     hedge: Tensor | None = None
+    curvature: Tensor | None = None
 
 
 Extension = Callable[[Step], Step]

@@ -1,5 +1,6 @@
 """What some simulations add to an Euler step. Each takes a step, and returns it with more filled in."""
 
+import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.hamiltonian import per_agent
@@ -16,6 +17,12 @@ def displaced(step: Step, displacement: Tensor, played: Tensor | None = None) ->
 def with_hedge(hedge: ForwardPass, step: Step) -> Step:
     """Evaluate the part of z that multiplies the common noise."""
     return step._replace(hedge=hedge(step.date, step.inputs))
+
+
+def with_curvature(layers: tuple[Tensor, ...], step: Step) -> Step:
+    """Evaluate Γ, given its last layer on each date."""
+    layer = layers[step.date]
+    return step._replace(curvature=torch.bmm(layer, step.features[:, : layer.shape[-1]]).mT)
 
 
 def with_next_value(ensemble: Ensemble, step: Step) -> Step:

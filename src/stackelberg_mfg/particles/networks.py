@@ -10,6 +10,7 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import DeepEncoder, Encoder, FixedEncoder
 from stackelberg_mfg.networks.network import Network
+from stackelberg_mfg.networks.spline_skip import SplineSkip
 from stackelberg_mfg.particles.diffusion import Diffusion
 
 
@@ -29,13 +30,15 @@ class NetworkBuilder:
         reads_value = explicit and game.defines("utility")
         learns_initial_value = not explicit or (reads_value and self.diffusion.random_start)
         hedged = self.common_noise and (reads_value or self.architecture.depth is not None)
+        response = self.response(reads_value)
         return Strategy(
-            self.response(reads_value),
+            response,
             policy=policy,
             rule=rule,
             initial_value=self.initial_value() if learns_initial_value else None,
             payment=payment,
             hedge=self.response(reads_value) if hedged else None,
+            curvature=self.curvature(response) if self.architecture.curvature else None,
             policy_reads=self.architecture.policy_reads,
             explicit=explicit,
             reads_path=self.recurrent,
@@ -47,6 +50,9 @@ class NetworkBuilder:
         if self.architecture.policy_reads == "constant":
             return neutral_policy(self.diffusion, time_basis.constant(self.dates), terminal_policy=False)
         reads, encoder = self.architecture.policy_reads.split("_"), None
+        if reads == ["t"] and self.architecture.spline_skip:
+            splines = time_basis.splines(self.dates, self.architecture.knots)
+            return neutral_policy(self.diffusion, splines, terminal_policy)
         if reads != ["t"] or self.architecture.depth is not None:
             encoder = self._encoder(self.dates + 1, "x" in reads, "mu" in reads)
         return neutral_policy(self.diffusion, self._basis(self.architecture.knots), terminal_policy, encoder)
@@ -54,6 +60,13 @@ class NetworkBuilder:
     def response(self, reads_value: bool, outputs: int | None = None) -> Network:
         encoder = self._encoder(self.dates, True, self.common_noise, reads_value, self.recurrent)
         return Network(self._basis(self.architecture.knots), outputs or self.game.state_dim, encoder)
+
+    def curvature(self, response: Network) -> Network:
+        """Γ is one more last layer on z's first features, with an output for each pair of shocks."""
+        shocks = self.game.state_dim * (1 + self.common_noise)
+        encoder = response.encoder
+        features = encoder.leading if isinstance(encoder, SplineSkip) else response.weight.shape[1]
+        return Network(response.basis, shocks * (shocks + 1) // 2, rows=features)
 
     def initial_value(self) -> Network:
         return Network(time_basis.constant(1), 1, self._encoder(1, True, False))
@@ -96,4 +109,10 @@ class NetworkBuilder:
                 torch.cat(unit).cpu(), width, dates, self.generator, recurrent, squares, bounded=value
             )
         per_step = self.architecture.network == "per_step"
-        return DeepEncoder(torch.cat(origin).cpu(), width, depth, dates, self.generator, per_step, recurrent)
+        layers = DeepEncoder(
+            torch.cat(origin).cpu(), width, depth, dates, self.generator, per_step, recurrent
+        )
+        if not self.architecture.spline_skip:
+            return layers
+        splines = time_basis.splines(dates, self.architecture.knots)
+        return SplineSkip(layers, splines, torch.cat(origin).cpu(), torch.cat(unit).cpu(), squares)

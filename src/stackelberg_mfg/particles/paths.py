@@ -10,7 +10,7 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Extension, euler_scheme
-from stackelberg_mfg.particles.extensions import with_hedge, with_next_value
+from stackelberg_mfg.particles.extensions import with_curvature, with_hedge, with_next_value
 from stackelberg_mfg.particles.feedback import Feedback
 
 
@@ -37,11 +37,23 @@ class Trajectories:
         extensions, y = [perturb] if perturb else [], None
         if "hedge" in self.passes:
             extensions.append(partial(with_hedge, self.passes["hedge"]))
+        if strategy.curvature is not None:
+            layers = strategy.curvature.layers(strategy.curvature.weight, ensemble.populations)
+            extensions.append(partial(with_curvature, layers))
         if strategy.reads_value:
             extensions.append(partial(with_next_value, ensemble))
             y = self.initial_value[..., None]
         rows = [
-            (step.next_x, step.lam, step.alpha, step.p, step.hedge, step.displacement, step.played)
+            (
+                step.next_x,
+                step.lam,
+                step.alpha,
+                step.p,
+                step.hedge,
+                step.curvature,
+                step.displacement,
+                step.played,
+            )
             for step in euler_scheme(ensemble, feedback, y, extensions)
         ]
         states, policies, controls, costates, *optional = zip(*rows, strict=True)
@@ -49,7 +61,9 @@ class Trajectories:
         self.state_on_date, self.final_state = (ensemble.initial, *states), states[-1]
         self.final = ensemble.population(len(rows), self.final_state)
         self.states, self.controls, self.costates = map(_stack, (self.state_on_date, controls, costates))
-        self.hedges, self.displacements, self.played = (None if s[0] is None else _stack(s) for s in optional)
+        self.hedges, self.curvatures, self.displacements, self.played = (
+            None if s[0] is None else _stack(s) for s in optional
+        )
         if feedback.policy_table is None:
             self.policy = _stack((*policies, feedback.policy(len(rows), self.final_state, self.final)))
         else:

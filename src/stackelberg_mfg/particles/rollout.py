@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.rollout import Penalty, Rollout
+from stackelberg_mfg.engine.rollout import Linearisation, Penalty, Rollout
 from stackelberg_mfg.engine.score import Array
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.calibration import fit_initial_value
 from stackelberg_mfg.particles.costs import PathCosts
+from stackelberg_mfg.particles.jacobian import linearise
 
 
 class ParticleRollout(Rollout):
@@ -25,6 +26,12 @@ class ParticleRollout(Rollout):
 
     def penalty(self, function: Penalty | None = None) -> Tensor:
         return self.ensemble.mean((function or torch.square)(self.costs.residual)).mean()
+
+    def residuals(self) -> Tensor:
+        return self.costs.residual[:, : self.ensemble.members].flatten()
+
+    def linearise(self) -> Linearisation:
+        return linearise(self.costs)
 
     def control_benefit(self) -> Tensor:
         costs, paths = self.costs, self.paths

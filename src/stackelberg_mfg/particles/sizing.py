@@ -63,6 +63,9 @@ class ParticleSizing(Sizing):
         networks = 1 + (settings.policy not in ("t", "constant")) + (lstm and game.payment)
         features = 1 + 2 * m + width
         per_network = (settings.depth + 1 if deep else 2.5) * width + 4 * m + 8 * width * lstm
+        if settings.gauss_newton:
+            # The linear path's features, and their copies in the Jacobian.
+            per_network += 4 * min(settings.knots, dates) * (1 + m)
         per_agent = networks * per_network + 16 * m + 10 + 2 * (self.per_agent + self.per_pair * size.agents)
         if not game.defines("minimiser"):
             per_agent += 4 * self.per_agent

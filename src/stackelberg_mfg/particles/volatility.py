@@ -27,3 +27,14 @@ class Volatility:
     def common_shocks(self, normals: Tensor) -> Tensor:
         """From (dates, 1, m, populations) to (dates, populations, 1, m)."""
         return (self.common_step @ normals).permute(0, 3, 1, 2)
+
+    def centred_products(self, own: Tensor, common: Tensor | None) -> Tensor:
+        """The products of all pairs of these shocks' components, less their means, along the last axis."""
+        shocks, step = own, self.own_step
+        if common is not None:
+            shocks, step = (
+                torch.cat([own, common.expand_as(own)], -1),
+                torch.block_diag(step, self.common_step),
+            )
+        a, b = torch.triu_indices(len(step), len(step), device=step.device)
+        return (shocks.mT[..., a, :] * shocks.mT[..., b, :]).mT - (step @ step.T)[a, b]

@@ -1,5 +1,6 @@
 """The penalty function P, and the weight ν that it gets at each step."""
 
+import math
 from collections.abc import Callable, Sequence
 from statistics import fmean
 
@@ -7,6 +8,8 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.settings import Settings
+
+_RAMP_START = 10.0
 
 
 def penalty_function(settings: Settings) -> Callable[[Tensor], Tensor] | None:
@@ -18,11 +21,14 @@ def penalty_function(settings: Settings) -> Callable[[Tensor], Tensor] | None:
 
 
 def next_nu(settings: Settings, history: Sequence[dict[str, float]]) -> float:
-    """ν for the coming step. It changes every `nu_every` steps at most, and never passes `nu_max`.
+    """ν for the coming step.
 
-    `geometric` always raises it then. `adaptive` does so only if the residual has not halved since the
-    period before.
+    `ramp` rises to `nu` in the first third of the steps. The others start there. `geometric` raises
+    it every `nu_every` steps, up to `nu_max`, and `adaptive` only if the residual has not halved meanwhile.
     """
+    if settings.penalty == "ramp":
+        still_to_rise = max(1 - len(history) / math.ceil((settings.steps or 1) / 3), 0)
+        return settings.nu * math.pow(min(_RAMP_START / settings.nu, 1), still_to_rise)
     if not history:
         return settings.nu
     nu, period = history[-1]["nu"], settings.nu_every

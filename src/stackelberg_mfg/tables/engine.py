@@ -54,6 +54,11 @@ class ChainEngine(Chain, Engine):
             raise InputError(
                 "A finite game carries only the moments of R, so it needs penalty_function=quadratic."
             )
+        if settings.gauss_newton or (settings.solver == "penalty" and settings.penalty_curvature):
+            raise InputError(
+                "A finite game has neither a Brownian motion nor sampled agents, so it needs "
+                "penalty_curvature=false and penalty_optimizer=adam."
+            )
 
     def check_dynamics(self) -> None:
         refuse_impossible_start(self.game)
