@@ -20,6 +20,7 @@ from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.rescaling import GameUnits
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.base import Problem, Solver
 from stackelberg_mfg.solvers.bellman import BellmanSolver
@@ -62,7 +63,8 @@ def with_solver(
         type(game).__name__, game.engine, "initial_state must return a tensor shaped like its argument."
     )
     engine.check_settings(settings)
-    findings = check_game(game, optimising=rule is None or game.payment, on_tables=on_tables)
+    rescaling = GameUnits(game)
+    findings = check_game(rescaling.engine(rescaling.units), rule is None or game.payment, on_tables)
     if on_tables and (reason := _obstacle(game, settings.policy)):
         raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
     game.couple_controls(findings.coupled_controls)
@@ -78,7 +80,7 @@ def with_solver(
         settings = replace(settings, initial_policy=initial_table(settings.initial_policy, game))
         start = torch.tensor(settings.initial_policy, dtype=torch.float64)
     tables = partial(_tables, game, settings.policy)
-    problem = Problem(game.engine, settings, fixed, findings.terminal_policy, tables, start)
+    problem = Problem(game.engine, settings, fixed, findings.terminal_policy, rescaling, tables, start)
     game.solver = _SOLVERS[settings.solver](problem)
     return game
 

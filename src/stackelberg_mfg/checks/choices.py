@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
+from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import Probe
+from stackelberg_mfg.equations.rescaled import Rescaled
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
-from stackelberg_mfg.models.base import BaseGame
 
 
 def check_minimiser(probe: Probe) -> None:
     game, hamiltonian = probe.dynamics.game, probe.dynamics.hamiltonian
-    name, generator = type(game).__name__, torch.Generator().manual_seed(0)
+    name, generator = name_of(game), torch.Generator().manual_seed(0)
     if probe.needs_curvature:
         _check_curvature(probe)
     probe = probe.with_possible_costate()
@@ -62,9 +64,13 @@ def _rival(
 
 def _beaten(probe: Probe, best: Tensor, rival: Tensor, excess: Tensor) -> InputError:
     worst = torch.unravel_index(excess.argmax(), excess.shape)
+    x, p, game = probe.x, probe.p, probe.dynamics.game
+    if isinstance(game, Rescaled):
+        x, p = game.units.state.to_user(x), game.costate_to_user(p)
+        best, rival = game.units.control.to_user(best), game.units.control.to_user(rival)
     return InputError(
         f"{probe.label('minimiser')} does not minimise drift·p + running_cost. "
-        f"At x = {_show(probe.x[worst])} and p = {_show(probe.p[worst])} it gives {_show(best[worst])}, "
+        f"At x = {_show(x[worst])} and p = {_show(p[worst])} it gives {_show(best[worst])}, "
         f"but {_show(rival[worst])} costs less. p is the gradient of the value (σ⁻ᵀz). "
         "Leave the method out to have it found numerically."
     )
@@ -80,7 +86,7 @@ def _check_curvature(probe: Probe) -> None:
     hidden = not one.any() and not torch.equal(*map(probe.hamiltonian, controls))
     if not hidden and (one - other).abs().max() <= 3e-7 * one.abs().max():
         raise InputError(
-            f"The Hamiltonian of {type(probe.dynamics.game).__name__} is linear in the control, so the best "
+            f"The Hamiltonian of {name_of(probe.dynamics.game)} is linear in the control, so the best "
             "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
         )
 
@@ -89,13 +95,14 @@ def _show(values: Tensor) -> str:
     return "[" + ", ".join(f"{value:.4g}" for value in values.tolist()[:6]) + "]"
 
 
-def check_utility(game: BaseGame) -> None:
-    name = type(game).__name__
+def check_utility(engine: Engine) -> None:
+    game = engine.game
+    name = name_of(game)
     if not game.payment:
         return
     if game.defines("inverse_utility") and not game.defines("utility"):
         raise InputError(f"{name} defines inverse_utility, so it must define utility too.")
-    xi = torch.linspace(0.1, 2, 20, dtype=torch.float32).to(game.engine().like)
+    xi = torch.linspace(0.1, 2, 20, dtype=torch.float32).to(engine.like)
     worth = guarded(f"{name}.utility", lambda: game.utility(xi), "It acts on each element.")
     if (
         not isinstance(worth, Tensor)
@@ -109,8 +116,10 @@ def check_utility(game: BaseGame) -> None:
             f"{name}.inverse_utility", lambda: game.inverse_utility(worth), "It acts on each element."
         )
         if not torch.allclose(back[:5], xi[:5], rtol=1e-2):
+            pair = torch.stack([xi[0], back[0]])
+            given, found = (game.payment_to_user(pair) if isinstance(game, Rescaled) else pair).tolist()
             raise InputError(
-                f"{name}.inverse_utility does not undo utility: it takes U(0.1) to {float(back[0]):.4g}."
+                f"{name}.inverse_utility does not undo utility: it takes U({given:.4g}) to {found:.4g}."
             )
 
 

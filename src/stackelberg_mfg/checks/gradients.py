@@ -6,6 +6,7 @@ from torch import Tensor
 from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 _POINTS, _FEWEST_POINTS = 401, 9
@@ -19,9 +20,7 @@ _ARGUMENTS = {"x": "the state", "mu": "the population", "alpha": "the control", 
 def check_gradients(engine: Engine, optimising: bool) -> None:
     game = engine.game
     if optimising and not (game.defines("principal_running_cost") or game.defines("principal_terminal_cost")):
-        raise InputError(
-            f"{type(game).__name__} must define principal_running_cost or principal_terminal_cost."
-        )
+        raise InputError(f"{name_of(game)} must define principal_running_cost or principal_terminal_cost.")
     room = _MOST_NUMBERS // engine.probe(1, 1, 4).x.numel()
     probe = engine.probe(3 if room >= 3 * _POINTS else 1, 1, 4)
     points = max(_FEWEST_POINTS, min(room, _POINTS))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.errors import InputError
@@ -28,13 +29,14 @@ def check_dimensions(game: BaseGame) -> None:
             raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
-def check_shapes(game: BaseGame) -> Probe:
+def check_shapes(engine: Engine) -> Probe:
+    game = engine.game
     # No two axes have the same length, so that a wrong broadcast cannot pass by chance.
     taken = {game.state_dim, game.control_dim, game.policy_dim}
     dates, populations, agents = [length for length in (5, 7, 11, 13, 17, 19) if length not in taken][:3]
     if game.state_dim > _MANY_COMPONENTS:
         dates, populations = 2, 3
-    probe = game.engine().probe(dates, populations, agents)
+    probe = engine.probe(dates, populations, agents)
     own_policy = replace(probe, lam=probe.lam.expand(*probe.x.shape[:-1], -1))
     some = probe.some_agents
     for name in probe.equations():

@@ -14,6 +14,7 @@ from stackelberg_mfg.engine.rollout import Multiplier, Rollout
 from stackelberg_mfg.engine.score import Curves, Estimate
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.units import Scale
 from stackelberg_mfg.settings import Settings
 
 # The size of the agents' residual on this noise, before and after a Gauss–Newton step that is taken back.
@@ -47,6 +48,10 @@ class Engine(Dynamics):
     @abstractmethod
     def probe(self, dates: int, populations: int, agents: int) -> Probe:
         """Trial arguments for the game's equations."""
+
+    def state_scale(self) -> Scale | None:
+        """Where states start, and how far noise spreads them. None if they have no size."""
+        return None
 
     def check_settings(self, settings: Settings) -> None:
         """Refuse what this engine cannot solve."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.bounds import Bounds, inside
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.view import name_of
 
 SIGNATURES = {
     "drift": "t x alpha mu lam",
@@ -105,7 +106,7 @@ class Probe(ABC):
 
     def label(self, name: str) -> str:
         """An equation as its author knows it."""
-        return f"{type(self.dynamics.game).__name__}.{name}"
+        return f"{name_of(self.dynamics.game)}.{name}"
 
     def call(self, name: str, mu: Population | None = None) -> Any:
         names = SIGNATURES[name].split()

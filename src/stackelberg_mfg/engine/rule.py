@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
+from stackelberg_mfg.equations.bounds import Bounds, as_bounds
 from stackelberg_mfg.errors import InputError
 
 _FORMS = "a number, one number a component, a table with a row a date, a function of t, or one of (t, x, mu)"
@@ -57,7 +58,7 @@ def _state_rule(function: Any, engine: Engine) -> Rule:
     components = engine.game.policy_dim
     if not isinstance(lam, Tensor) or lam.ndim != 3 or lam.shape[-1] != components:
         raise InputError(f"A policy of (t, x, mu) must return a tensor shaped (..., agents, {components}).")
-    bounds = engine.policy_bounds
+    bounds = _precise_bounds(engine)
     return (
         function
         if bounds is None
@@ -68,9 +69,17 @@ def _state_rule(function: Any, engine: Engine) -> Rule:
 def _require_admissible(table: Tensor, engine: Engine) -> None:
     if not table.isfinite().all():
         raise InputError("The policy must be finite.")
-    if engine.policy_bounds is not None:
-        low, high = (end.cpu() for end in engine.policy_bounds)
-        if not torch.allclose(table.clamp(low, high), table, rtol=1e-6):
+    if (bounds := _precise_bounds(engine)) is not None:
+        low, high = bounds
+        rounding = 1e-7 * (high - low).nan_to_num(posinf=0) + 1e-6 * table.abs()
+        if ((table.clamp(low, high) - table).abs() > rounding).any():
             raise InputError(
                 f"The policy must lie within policy_bounds, from {low.tolist()} to {high.tolist()}."
             )
+
+
+def _precise_bounds(engine: Engine) -> Bounds | None:
+    game = engine.game
+    return as_bounds(
+        "policy_bounds", game.policy_bounds, game.policy_dim, torch.empty(0, dtype=torch.float64)
+    )

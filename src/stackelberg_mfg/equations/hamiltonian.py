@@ -36,11 +36,10 @@ class Hamiltonian:
     def benefit(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """What the control saves against a neutral one: a scale that constants added to costs do not inflate.
 
-        A ten-thousandth of the cost itself is added, for games in which the neutral control is best.
+        Where the neutral control has no finite cost, it is the size of b·p.
         """
         saving = self(t, x, self.neutral.expand_as(alpha), p, mu, lam) - self(t, x, alpha, p, mu, lam)
-        cost = per_agent(self.game.running_cost(t, x, alpha, mu, lam), x).abs()
-        return torch.where(saving.isfinite(), saving.abs() + 1e-4 * cost, cost) + 1e-12
+        return torch.where(saving.isfinite(), saving, (self.drift(t, x, alpha, mu, lam) * p).sum(-1)).abs()
 
     def control(
         self,

@@ -10,6 +10,7 @@ from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
+from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals
@@ -49,7 +50,8 @@ class Diffusion(Dynamics):
 
     def _initial_states(self, normal: Tensor, seed: int) -> Tensor:
         # The base class's law uses the normals. One that replaces it may draw from torch's own generator.
-        replaced = sum("initial_state" in vars(owner) for owner in (self.game, *type(self.game).__mro__)) > 1
+        game = as_written(self.game)
+        replaced = sum("initial_state" in vars(owner) for owner in (game, *type(game).__mro__)) > 1
         with global_generator_seeded(seed, self.like) if replaced else nullcontext():
             x = self.game.initial_state(normal.mT.to(self.like))
         if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():

@@ -8,6 +8,7 @@ from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.units import Scale
 from stackelberg_mfg.particles.best_response import exploitability
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.costs import PathCosts
@@ -36,6 +37,9 @@ class ParticleEngine(Diffusion, Engine):
 
     def probe(self, dates: int, populations: int, agents: int) -> ParticleProbe:
         return ParticleProbe.draw(self, dates, populations, agents)
+
+    def state_scale(self) -> Scale:
+        return Scale(self.origin.double(), self.unit.double())
 
     def sizing(self) -> ParticleSizing:
         return ParticleSizing.measure(self)

@@ -14,6 +14,7 @@ from stackelberg_mfg.bellman.discretisation import Discretisation
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
+from stackelberg_mfg.engine.user_units import Rescaling
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers import format_1
@@ -32,6 +33,8 @@ class Problem:
     rule: Rule | None
     # Whether a terminal cost reads λ(T).
     terminal_policy: bool
+    # The game's own units, in which networks are trained.
+    rescaling: Rescaling
     # Gives the game's nodes, if dynamic programming can solve it.
     tables: Callable[[], Discretisation | None] = lambda: None
     # Where the principal's search starts, shaped (dates + 1, components).

@@ -14,18 +14,34 @@ from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.engine.user_units import QueriesInUserUnits, curves_to_user, score_to_user, times
+from stackelberg_mfg.equations.units import Spreads, Units
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.advice import advice_for
+from stackelberg_mfg.solvers.base import Problem
 
 
 class StrategyAnswer(Answer):
+    """`engine` and `strategy` are in `units`. All that `Answer` declares is in the user's."""
+
     def __init__(
-        self, engine: Engine, strategy: Strategy, size: Size, settings: Settings, cut_short: bool
+        self, problem: Problem, engine: Engine, units: Units, strategy: Strategy, size: Size, cut_short: bool
     ) -> None:
-        self.engine, self.strategy, self.size = engine, strategy, size
-        self.game, self.settings, self.cut_short = engine.game, settings, cut_short
-        self.rule = strategy.rule
-        self.score = score(engine, strategy, size, settings.seed)
+        self.problem, self.engine, self.units, self.strategy, self.size = (
+            problem,
+            engine,
+            units,
+            strategy,
+            size,
+        )
+        settings, spreads = problem.settings, problem.rescaling.spreads
+        self.game, self.settings, self.cut_short = problem.engine().game, settings, cut_short
+        self.rule = problem.rule
+        self._spreads = Spreads(
+            spreads.agent / units.agent_cost.unit, spreads.principal / units.principal_cost.unit
+        )
+        self._score = score(engine, strategy, size, settings.seed, self._spreads)
+        self.score = score_to_user(self._score, units)
         self.learned_policy_of_time = strategy.rule is None and (
             strategy.policy is None or settings.policy == "t"
         )
@@ -36,12 +52,14 @@ class StrategyAnswer(Answer):
 
     @cached_property
     def queries(self) -> Queries:
-        return self.engine.queries(self.strategy, self.size)
+        queries = self.engine.queries(self.strategy, self.size)
+        return queries if self.units.is_identity else QueriesInUserUnits(queries, self.units)
 
     def exploitability(self) -> Estimate:
-        return self.engine.exploitability(
-            self.strategy, self._architecture, self.size, self.settings.seed, self.score.control_benefit
+        gain = self.engine.exploitability(
+            self.strategy, self._architecture, self.size, self.settings.seed, self._score.control_benefit
         )
+        return times(gain, self.units.agent_cost.unit)
 
     def stationarity(self) -> Estimate | None:
         return stationarity(self.engine, self.strategy, self._architecture, self.size, self.settings.seed)
@@ -50,11 +68,12 @@ class StrategyAnswer(Answer):
         return advice_for(check, self.game, self.settings, self.cut_short)
 
     def unregulated_curves(self) -> Curves:
-        return self.engine.unregulated_curves()
+        curves = self.engine.unregulated_curves()
+        return curves and curves_to_user(curves, self.units)
 
 
 @torch.no_grad()
-def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
+def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Spreads = Spreads()) -> Score:  # noqa: B008
     """Agents interact, so standard errors come from independent replicates of the whole population."""
     totals: list[Tensor] = []
     curves: list[Curves] = []
@@ -69,7 +88,10 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
         residuals.append(float(rollout.penalty()))
         cost, before, shortfalls = torch.cat(totals, 1)
         estimate = Estimate.of(cost)
+        # A constant in her cost may make it far larger or smaller than anything that is at stake.
         scale = abs(estimate.value) + 1e-30
+        if spreads.principal:
+            scale = min(max(scale, spreads.principal / 8), 8 * spreads.principal)
         if any(
             len(cost) >= n and not estimate.stderr > share * scale for n, share in engine.budget.replicates
         ):
@@ -79,7 +101,8 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int) -> Score:
         cost_before_top_up=float(before.mean()),
         participation_shortfall=Estimate.of(shortfalls),
         terminal_residual=float(np.mean(residuals)),
-        control_benefit=float(rollout.control_benefit()),
+        # The second term is for games in which the neutral control is best.
+        control_benefit=float(rollout.control_benefit()) + (1e-4 * spreads.agent or 1e-12),
         curves={name: np.mean([own[name] for own in curves], 0) for name in curves[0]}
         | {"t": curves[0]["t"]},
         final_state=np.mean(final_states, 0),

@@ -14,6 +14,8 @@ from stackelberg_mfg.engine.score import Curves, Estimate
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.rates import refuse_impossible_start
+from stackelberg_mfg.equations.rescaled import Rescaled
+from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
@@ -100,7 +102,11 @@ class ChainEngine(Chain, Engine):
     def unregulated_curves(self) -> Curves:
         if self.game.unregulated_policy is None:
             return {}
-        strategy = Strategy(self._values(), rule=as_rule(self.game.unregulated_policy, self)).to(self.like)
+        rule: Rule | None = as_rule(
+            self.game.unregulated_policy, type(self)(as_written(self.game), self.like)
+        )
+        rule = self.game.rule(rule) if isinstance(self.game, Rescaled) else rule
+        strategy = Strategy(self._values(), rule=rule).to(self.like)
         lagrangian = Lagrangian(strategy, self)
         noise, layout, search = self.draw(Size(1), 0), lagrangian.layout(self), Search(tolerance=1e-3)
         try:

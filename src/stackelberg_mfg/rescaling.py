@@ -1,0 +1,37 @@
+"""The engine for a game in units of its own, which the checks and the network solvers work in."""
+
+from contextlib import suppress
+
+import torch
+
+from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engine.measuring import measure
+from stackelberg_mfg.engines import engine_for
+from stackelberg_mfg.equations.rescaled import Rescaled
+from stackelberg_mfg.equations.units import Spreads, Units
+from stackelberg_mfg.models.base import BaseGame
+
+
+class GameUnits:
+    """Measures the game once. It is the `Rescaling` of a `Problem`."""
+
+    def __init__(self, game: BaseGame) -> None:
+        self.game, self.units, self.spreads = game, Units.identity(game), Spreads()
+        self._precision: torch.dtype | None = None
+        # Single precision serves an equation that multiplies by a matrix of its own. A game that fails in
+        # both is faulty, and is left as it is for the checks to say why.
+        for precision in (torch.float64, torch.float32):
+            with suppress(Exception):
+                self.units, self.spreads = measure(game.bare_copy().to("cpu", precision).engine())
+                self._precision = precision
+                break
+
+    def engine(self, units: Units) -> Engine:
+        """On the game's present device, and in its present precision."""
+        plain = self.game.engine()
+        if units.is_identity:
+            return plain
+        precise = self.game.bare_copy().to(plain.like.device, self._precision or plain.like.dtype)
+        engine = engine_for(Rescaled(self.game, precise, units), plain.like)
+        engine.hamiltonian.coupled = plain.hamiltonian.coupled
+        return engine
