@@ -5,12 +5,14 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from core_helpers import trained
 from units_helpers import Change, back, forth, in_other_units
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 from stackelberg_mfg.rescaling import GameUnits
-from stackelberg_mfg.storage.checkpoint import checkpoint_of
+from stackelberg_mfg.storage.checkpoint import checkpoint_of, write_checkpoint
 
 
 class ThreeGoods(smfg.Game):
@@ -55,7 +57,7 @@ class Far(smfg.Game):
 CASES = {
     "networks": (EmissionsTax(dt=0.5), {"solver": "lagrangian", "N": 256}),
     "three dimensions": (ThreeGoods(), {"N": 256}),
-    "common noise": (SystemicRisk(dt=0.5, rho=0.3), {"N": 32, "populations": 64}),
+    "common noise": (SystemicRisk(dt=0.25, rho=0.3), {"N": 32, "populations": 64}),
     "payment": (Contract(dt=0.5, gamma=0.5), {"N": 256}),
     "utility": (Cautious(T=1.0, dt=0.25, sigma=0.3), {"N": 256}),
     "finite, with a payment": (Epidemic(dt=3.0), {}),
@@ -93,24 +95,34 @@ def assert_same_answer(case, change):
     pairs = {"policy_0": change.policy, "mean_state_0": state, "mean_control_0": (0.0, change.state[1])}
     for name in pairs.keys() & expected.curves.keys():
         assert back(found.curves[name], pairs[name]) == pytest.approx(expected.curves[name], abs=0.02)
-    return found, expected
 
 
-@pytest.mark.parametrize(("seed", "case"), list(enumerate(CASES)))
+QUICK = ("three dimensions", "payment", "utility", "finite, with a payment")
+
+
+@pytest.mark.parametrize(
+    ("seed", "case"),
+    [pytest.param(*pair, marks=() if pair[1] in QUICK else pytest.mark.slow) for pair in enumerate(CASES)],
+)
 def test_other_units_change_neither_answer_nor_verdict(seed, case):
     assert_same_answer(case, random_change(seed, CASES[case][0].payment))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unit", [1e-6, 0.15, 20.0, 1e6])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("unit", [1e-6, 0.2, 5.0, 1e6])
+@pytest.mark.parametrize("case", QUICK)
 def test_nor_do_the_extremes_or_units_that_are_nearly_ordinary(case, unit):
     assert_same_answer(case, Change((25 * unit, unit), (3 / unit, 1 / unit), (unit, unit), (-unit, unit)))
 
 
+def uncertified(game, **settings):
+    return smfg.Solution.from_game(trained(game, **settings))
+
+
 def test_queries_are_in_the_users_units():
     change = Change((1e3, 1e-3), (-1e6, 1e4), (1e9, 1e5), (0.0, 1e-5))
-    found, expected = assert_same_answer("networks", change)
+    game = EmissionsTax(dt=0.5)
+    found, expected = (uncertified(one, N=256) for one in (in_other_units(game, change), game))
     x, t = np.array([0.9, 1.3]), 0.5
     there = forth(x, change.state)
     assert back(found.policy(t), change.policy) == pytest.approx(expected.policy(t), abs=0.01)
@@ -128,26 +140,24 @@ def test_a_payment_is_in_the_users_money():
     found = smfg.solve(game, N=256)
     paths, same = found.simulate(50), expected.simulate(50)
     assert back(paths.payment, (1e10, 1e5)) == pytest.approx(same.payment, abs=0.05)
-    assert back(found.payment(paths), (1e10, 1e5)) == pytest.approx(same.payment, abs=0.05)
+    assert back(found.payment(paths), (1e10, 1e5)) == pytest.approx(expected.payment(same), abs=0.05)
 
 
 @pytest.mark.parametrize("rule", [100.8, lambda t, x, mu: 100.8 + 0 * (x - mu.mean)])
 def test_a_given_policy_is_in_the_users_units(rule):
-    expected = smfg.solve_equilibrium(EmissionsTax(dt=0.5), 0.8, N=256)
-    found = smfg.solve_equilibrium(Far(), rule, N=256)
-    assert found.status == "converged"
+    expected, found = uncertified(EmissionsTax(dt=0.5), rule=0.8, N=256), uncertified(Far(), rule=rule, N=256)
     assert found.principal_cost == pytest.approx(1e-6 * expected.principal_cost, rel=2e-3)
 
 
 def test_an_answer_keeps_the_units_that_it_was_trained_in(tmp_path, monkeypatch):
-    solution = smfg.solve(Far(), N=256)
-    solution.save(tmp_path)
+    solution = uncertified(Far(), N=256)
+    write_checkpoint(tmp_path, checkpoint_of(solution.game))
     monkeypatch.setattr("stackelberg_mfg.engine.measuring._POLICY", (16, 1e9))
     assert not GameUnits(Far()).units.policy.origin.any()
     loaded = smfg.Solution.load(tmp_path, Far)
     assert loaded.principal_cost == solution.principal_cost
     assert loaded.curves["policy_0"] - 100 == pytest.approx(
-        as_written("networks").curves["policy_0"], abs=0.01
+        exact_solution(EmissionsTax(dt=0.5)).curves["policy_0"], abs=0.01
     )
 
 

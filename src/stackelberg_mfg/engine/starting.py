@@ -19,7 +19,9 @@ def start_at(policy: Network, table: Tensor, bounds: Bounds | None) -> None:
         design = (basis[:, :, None] * features.to(basis)[:, None]).flatten(1)
         policy.weight.copy_(_least_squares(design, table, 1e-4).view_as(policy.weight))
         return
-    levels = _least_squares(basis, table, 1e-10).to(policy.weight)
+    # λ(T) counts only if it has a weight of its own.
+    dates = len(basis) - basis[-1].equal(basis[-2])
+    levels = _least_squares(basis[:dates], table[:dates], 1e-10).to(policy.weight)
     levels = levels if bounds is None else levels.clamp(*bounds)
     policy.weight[:, : 1 if encoder else None] = levels[:, None]
 
