@@ -28,7 +28,7 @@ def back(values, pair):
 
 
 def in_other_units(game, change):
-    """A cost's origin is a rate, so her total moves by T times it. A payment needs a utility of the game's own
+    """A cost's origin is a rate, so her total moves by T times it. A payment needs a utility
     unless both costs have one unit."""
     finite, old = isinstance(game, smfg.FiniteGame), copy.deepcopy(game).double()
     state, control = ((0.0, 1.0) if finite else change.state), (0.0, change.state[1])

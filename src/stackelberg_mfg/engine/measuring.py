@@ -1,6 +1,6 @@
 """Measure a game's origins and units from its equations, so that they follow any change of the user's own.
 
-The state's come from its initial law and its noise. A unit of control, kept up until T, moves the state by one
+The state's come from its initial law and its noise. A unit of control, kept until T, moves the state by one
 unit. A cost's unit is its spread over such states and controls, and a unit of policy changes the agents'
 incentives about as much. Whatever is of ordinary size already is left as it is.
 """
@@ -96,7 +96,7 @@ def _with_payment(units: Units, engine: Engine, agent: float, principal: float) 
 
 
 class _Trial:
-    """The equations on a few agents around the initial law. Each population tries another policy or control."""
+    """The equations on a few agents around the initial law. Each population tries another choice."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine, self.game, like = engine, engine.game, engine.like

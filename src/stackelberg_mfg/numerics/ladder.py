@@ -26,7 +26,7 @@ def size_with_effect(effect: Callable[[Tensor], Tensor], most: float) -> float |
 
 
 def rising_root(function: Callable[[Tensor], Tensor], start: float, low: float, high: float) -> float | None:
-    """Where a function turns from negative to positive, nearest to `start`; or a bound, if it would beyond it.
+    """Where a function turns from negative to positive, nearest to `start`. It may be at a bound.
 
     For a slope, that is a minimum. None if there is neither.
     """

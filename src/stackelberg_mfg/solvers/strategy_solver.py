@@ -87,7 +87,7 @@ class StrategySolver(Solver):
         return state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        """Weights mean what they do in the units that they were trained in. Without any, those are the user's."""
+        """Weights keep the units that they were trained in. If none are stored, those are the user's."""
         stored = state.get("progress", {}).get("units")
         self.units = Units.from_plain(stored) if stored else Units.identity(self.problem.engine().game)
         self._engines = None
