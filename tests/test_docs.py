@@ -55,8 +55,9 @@ def test_the_python(tmp_path, monkeypatch):
         for block in PYTHON:
             exec(block, page)
 
-    for name in ("solution", "flat", "contract", "city", "coarse"):
+    for name in ("solution", "flat", "contract", "city", "backlog", "toll", "coarse"):
         assert page[name].status == "converged", (name, page[name].certificate.failures)
+    assert page["toll"].curves["mean_control_0"] == pytest.approx(3 / 8, abs=0.01)
     assert page["charge"].shape == page["investment"].shape == (3, 1)
     assert page["farms"].states.shape == (101, 500, 1)
     np.testing.assert_array_equal(page["reloaded"].policy([0.0, 0.5, 1.0]), page["charge"])

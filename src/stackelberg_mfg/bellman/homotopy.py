@@ -21,9 +21,11 @@ from stackelberg_mfg.bellman.policy_iteration import gradients
 from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
 
 _COLD = 1e-11
+_WARM = (1e-5, 1e-2, 0.2)
 _HOT = (3.0, 300.0)
 # Where agents mix, best responses jump. Stability is that of responses which are smoothed this much.
 _SMOOTH = 1e-3
+_ROUGHLY = 10
 _MOST_DENSE = 700
 
 
@@ -79,7 +81,13 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool) -> 
     """Unless `hot`, the start is tried as it is, and then warmed a little, so as to stay on its branch."""
     if problem.space.actions is not None or start.controls.shape[1] == 1:
         path = _Path(Conditions(problem, policy, start))
-        return PathEquilibrium(path, path.follow(start, _HOT if hot else (_COLD, 1e-5, 1e-2, *_HOT), _COLD))
+        known = problem.last_solved
+        if isinstance(known, PathEquilibrium) and known.path.system.policy is policy:
+            path.known = known.point
+        point = path.follow(start, _HOT if hot else (_COLD, *_WARM, *_HOT), _COLD)
+        problem.last_solved = known if point is path.known else PathEquilibrium(path, point)
+        path.known = None
+        return problem.last_solved
     # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay as they
     # are while agents choose among them, and then those that are chosen move to the bottom of their valleys.
     held = _Path(Conditions(problem, policy, start, torch.ones_like(start.probabilities).bool()))
@@ -108,10 +116,16 @@ def _polished(problem: MeanFieldProblem, policy: Policy, flow: Flow, tau: float)
     return found
 
 
+def _nearly_alike(one: Flow, other: Flow) -> bool:
+    return bool((one.mass - other.mass).cumsum(-1).abs().max() < 3e-3)
+
+
 class _Path:
     def __init__(self, system: Conditions, most_steps: int = 400) -> None:
         self.system, self.jacobian, self.most_steps = system, Jacobian(system), most_steps
         self.steps, self.coldest = 0, None
+        # An equilibrium of the same problem. A path that comes near it need not be followed to its end.
+        self.known: Point | None = None
         decisions = torch.zeros(sum(part.numel() for part in system.index), dtype=torch.float64)
         decisions[system.index.choices], decisions[system.index.controls] = 1, 1
         self._decisions = sparse.diags_array(decisions.numpy())
@@ -119,7 +133,11 @@ class _Path:
     def follow(self, start: Flow, entries: tuple[float, ...], coldest: float) -> Point:
         """Join the path at the first of these temperatures that allows it."""
         for tau in entries:
-            point = self.correct(self.system.vector_of(start, tau), tau, 10 if tau < 1 else 30)
+            entry = self.system.at(self.system.vector_of(start, tau), tau)
+            # From far away, Newton's method needs a warm system. Nearby, a little warmth adds nothing.
+            if tau < 1e-3 and entry.error > (1.0 if tau == _COLD else 0.03):
+                continue
+            point = self.correct(entry, tau, 10 if tau < 1 else 30, final=tau <= coldest)
             if point and (point := self.cool(point, coldest)).tau <= coldest:
                 return point
         raise NoEquilibrium(PathEquilibrium(self, self.coldest).flow if self.coldest else None)
@@ -128,6 +146,8 @@ class _Path:
         """Follow the path as far as it goes, in strides that adapt to how many steps each takes."""
         stride, before = math.log(10), point
         while point.tau > coldest and self.steps < self.most_steps:
+            if self.known and point.tau < 0.03 and _nearly_alike(point.flow, self.known.flow):
+                return self.known
             tau, steps = max(point.tau * math.exp(-stride), coldest), self.steps
             guesses = [point.vector]
             if before is not point:
@@ -140,7 +160,7 @@ class _Path:
                     self.system.moved(point.vector, s * (point.vector - before.vector)) for s in shares
                 ]
             guess = min((self.system.at(vector, tau) for vector in guesses), key=lambda trial: trial.error)
-            colder = self.correct(guess, tau, 8)
+            colder = self.correct(guess, tau, 8, final=tau <= coldest or stride < 0.5)
             if colder is None and stride < 0.2:
                 colder = self._past_fold(point.vector, point.tau / 2)
                 if colder is None:
@@ -153,11 +173,13 @@ class _Path:
                 stride *= 2.0 if self.steps - steps <= 2 else 1.3 if self.steps - steps <= 4 else 0.8
         return point
 
-    def correct(self, start: Tensor | Point, tau: float, most_steps: int) -> Point | None:
+    def correct(self, start: Tensor | Point, tau: float, most_steps: int, final: bool = True) -> Point | None:
+        """Unless `final`, the point only leads on to colder ones, so a rough one will do."""
         point = start if isinstance(start, Point) else self.system.at(start, tau)
         errors = [point.error]
-        while not self._solved(point):
-            if len(errors) > most_steps or (factors := self.factorise(point)) is None:
+        while not self._solved(point, 1 if final else _ROUGHLY):
+            stalled = tau < 1 and len(errors) > 4 and min(errors[-2:]) > 0.7 * errors[-5]
+            if stalled or len(errors) > most_steps or (factors := self.factorise(point)) is None:
                 return None
             step = torch.from_numpy(-factors.solve(point.residual.detach().numpy()))
             trials = (
@@ -185,8 +207,8 @@ class _Path:
         except RuntimeError:
             return None
 
-    def _solved(self, point: Point) -> bool:
-        return point.error <= max(min(0.3 * point.tau, 0.01), 1e-10, 10 * self.system.rounding)
+    def _solved(self, point: Point, slack: float = 1) -> bool:
+        return point.error <= max(slack * min(0.3 * point.tau, 0.01), 1e-10, 10 * self.system.rounding)
 
     def _past_fold(self, vector: Tensor, tau: float) -> Point | None:
         """Where the path turns back, let agents adjust gradually until they come to rest on another branch."""

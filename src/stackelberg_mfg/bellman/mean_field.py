@@ -43,6 +43,7 @@ class MeanFieldProblem:
 
     def __init__(self, game: Any, space: Space, policy: Policy) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
+        self.last_solved: Any = None
         self.entropy: float = 0.0 if space.actions is None else game.entropy
         alpha = neutral_control(game)[None, None] if space.actions is None else space.actions
         mass = space.initial.lerp(

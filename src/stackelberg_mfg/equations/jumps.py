@@ -67,15 +67,21 @@ def as_jumps(written: Any, states: Sequence[str], x: Tensor) -> Jumps:
         return _checked(written, len(states), x)
     if not isinstance(written, dict):
         raise InputError("It must return a dictionary {(origin, destination): rate}, or Jumps.")
-    index = {name: position for position, name in enumerate(states)}
-    try:
-        pairs = [(index[origin], index[destination]) for origin, destination in written]
-    except (KeyError, TypeError, ValueError):
-        raise _bad_key(written, states) from None
-    if any(origin == destination for origin, destination in pairs):
-        raise _bad_key(written, states)
-    origins, destinations = torch.tensor(pairs, dtype=torch.long, device=x.device).view(-1, 2).T
+    origins, destinations = _ends(tuple(written), tuple(states), x.device)
     return Jumps(origins, destinations, _at_origins(written, origins, x))
+
+
+@lru_cache(maxsize=4)
+def _ends(keys: tuple[Any, ...], states: tuple[str, ...], device: torch.device) -> tuple[Tensor, ...]:
+    index = {name: position for position, name in enumerate(states)}
+    for jump in keys:
+        if not isinstance(jump, tuple) or len(jump) != 2 or jump[0] == jump[1]:
+            raise InputError(f"A key must be a pair of different states, got {jump!r}.")
+        for name in jump:
+            if name not in index:
+                raise unknown_name("state", name, states)
+    pairs = [(index[origin], index[destination]) for origin, destination in keys]
+    return torch.tensor(pairs, dtype=torch.long, device=device).view(-1, 2).T.contiguous().unbind()
 
 
 def _at_origins(written: dict[Any, Any], origins: Tensor, x: Tensor) -> Tensor:
@@ -85,12 +91,21 @@ def _at_origins(written: dict[Any, Any], origins: Tensor, x: Tensor) -> Tensor:
         is_view = isinstance(rate, Tensor) and rate._base is not None
         key = (id(rate._base), rate.storage_offset(), rate.shape, rate.stride()) if is_view else id(rate)
         groups.setdefault(key, (jump, rate, []))[2].append(position)
-    parts = [_per_state(jump, rate, x)[..., origins[own]] for jump, rate, own in groups.values()]
-    if not parts:
+    if not groups:
         return x.new_zeros(*x.shape[:-2], 0)
+    starts, parts, column = origins.tolist(), [], [0] * len(written)
+    width = 0
+    for jump, rate, own in groups.values():
+        part = _per_state(jump, rate, x)
+        if len(own) == 1 and part.shape[-1] > 1:
+            part = part.narrow(-1, starts[own[0]], 1)
+        for position in own:
+            column[position] = width + (starts[position] if part.shape[-1] > 1 else 0)
+        parts.append(part)
+        width += part.shape[-1]
     leading = [max(lengths) for lengths in zip(*(part.shape[:-1] for part in parts), strict=True)]
-    order = torch.tensor([position for *_, own in groups.values() for position in own], device=x.device)
-    return torch.cat([part.expand(*leading, -1) for part in parts], -1)[..., order.argsort()]
+    table = torch.cat([part.expand(*leading, -1) for part in parts], -1)
+    return table.index_select(-1, torch.tensor(column, device=x.device))
 
 
 def _per_state(jump: Any, rate: Any, x: Tensor) -> Tensor:
@@ -104,17 +119,7 @@ def _per_state(jump: Any, rate: Any, x: Tensor) -> Tensor:
             f"The rate of {jump} must be one number an agent, shape {tuple(x.shape[:-1])} for x of "
             f"{tuple(x.shape)}, got {tuple(rate.shape)}."
         )
-    return rate.expand(*rate.shape[:-1], x.shape[-2])
-
-
-def _bad_key(written: dict[Any, Any], states: Sequence[str]) -> InputError:
-    for jump in written:
-        if not isinstance(jump, tuple) or len(jump) != 2 or jump[0] == jump[1]:
-            return InputError(f"A key must be a pair of different states, got {jump!r}.")
-        for name in jump:
-            if name not in states:
-                return unknown_name("state", name, states)
-    return InputError("A key must be a pair of different states.")
+    return rate
 
 
 def _checked(jumps: Jumps, states: int, x: Tensor) -> Jumps:
