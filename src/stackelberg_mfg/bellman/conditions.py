@@ -85,7 +85,9 @@ class Conditions:
         q = (cost + self.chain.estimate(motion, values[1:])).nan_to_num(0, 0, 0)
         spreads = [q.amax(1) - q.amin(1), values.amax(-1) - values.amin(-1), values.abs()]
         self.scale = (
-            max(float(spreads[0].mean()), 1e-2 * float(spreads[1].mean())) or float(spreads[2].max()) or 1.0
+            max(float(spreads[0].mean()), 1e-2 * float(spreads[1].mean()), 0.1 * problem.crowd_effect)
+            or float(spreads[2].max())
+            or 1.0
         )
         self.rounding = 1e-15 * float(values.abs().max()) / self.scale * math.sqrt(sum(self._lengths))
 

@@ -139,6 +139,20 @@ class FiniteStates(Discretisation):
         self._problem = self._problem or MeanFieldProblem(self.game, self.chain, policy)
         return self._problem
 
+    def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
+        if start is None:
+            self._refuse_impossible_at_rest(self.problem(policy), policy)
+        return super().solve(policy, start, accuracy, anywhere)
+
+    @torch.no_grad()
+    def _refuse_impossible_at_rest(self, problem: MeanFieldProblem, policy: Policy) -> None:
+        """Spares a long search in vain, where on some date no usual control gives a state probabilities."""
+        facing, chain = problem.facing(problem.simulate(problem.resting, policy), policy), self.chain
+        motion = facing.stage(problem.controls.typical[None])[1]
+        for date in (~chain.possible(motion).any(1)).any(-1).nonzero()[:1, 0]:
+            rates = motion[date, 0] / self.game.dt
+            refuse_impossible_rates(self.game, Jumps(chain.origins, chain.destinations, rates))
+
     def distant_starts(self, outcome: Solved) -> Iterator[Start]:
         """Nearly everyone in one state, for states spread over the list; and extreme controls."""
         problem, flow, states = outcome.problem, outcome.flow, len(self.chain.x)

@@ -54,6 +54,7 @@ def deviation(problem: MeanFieldProblem, policy: Policy, flow: Flow) -> Deviatio
     # Agents who mix are indifferent, and then only the differences between states give a scale.
     where = flow.mass.abs().mean(0)[0] / flow.mass.abs().mean(0).sum()
     worth += 1e-3 * float(((values - (values @ where)[..., None]).abs() @ where).mean())
+    worth += 1e-3 * problem.crowd_effect * problem.dates
     return Deviation(response, max(gain, 0.0), worth + 1e-9 * float(values[0].abs() @ where) + 1e-300)
 
 

@@ -211,7 +211,7 @@ class _Path:
         return point.error <= max(slack * min(0.3 * point.tau, 0.01), 1e-10, 10 * self.system.rounding)
 
     def _past_fold(self, vector: Tensor, tau: float) -> Point | None:
-        """Where the path turns back, let agents adjust gradually until they come to rest on another branch."""
+        """Where the path turns back, let agents adjust gradually until they rest on another branch."""
         point = self.system.at(vector, tau)
         damping = max(tau, point.error)
         for _ in range(min(80, self.most_steps - self.steps)):

@@ -57,7 +57,22 @@ class MeanFieldProblem:
         self._tried: ControlProblem | None = None
         self._tried = self.facing(self.resting, policy).tried_out()
         self.controls = ControlSet(self._tried)
+        self.crowd_effect = 0.0 if space.actions is None else self._crowd_effect(policy)
         self.reads_controls = self._reads_controls(policy)
+
+    @torch.no_grad()
+    def _crowd_effect(self, policy: Policy) -> float:
+        """How much a step's cost changes with the crowd: the only scale left where all actions are as good."""
+        flow, dates = self.resting, slice(self.dates - 1, self.dates)
+        mass = flow.mass * torch.linspace(0.5, 1.5, flow.mass.shape[-1]).double()
+        shares = flow.probabilities * torch.linspace(0.5, 1.5, flow.probabilities.shape[1]).double()[:, None]
+        tilted = Flow(mass / mass.sum(-1, keepdim=True), flow.controls, shares)
+        one, other = self.facing(flow, policy), self.facing(tilted, policy)
+        running = (
+            one.stage(self.own_controls(flow), dates)[0] - other.stage(self.own_controls(flow), dates)[0]
+        )
+        changes = running, (one.terminal() - other.terminal()) / self.dates
+        return sum(float(change.nan_to_num(0, 0, 0).abs().mean()) for change in changes)
 
     def against(self, mass: Tensor, controls: Tensor | None, policy: Policy) -> ControlProblem:
         def crowd(dates: slice, with_controls: bool) -> Population:
