@@ -13,12 +13,13 @@ from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
 
 _MOST_ATTEMPTS = 3
-_PATIENCE = 80
+# In steps, by how many inner iterations each date needs: for the best control, and for the others' controls.
+_PATIENCE = (70, 40, 20)
 
 
 def attempt(prepared: BaseGame, train: Callable[[BaseGame], None]) -> DivergenceError | None:
     """Train, but not for long on a stalled search if another solver stands by."""
-    prepared.solver.patience = _PATIENCE if may_fall_back(prepared) else None
+    prepared.solver.patience = _patience(prepared) if may_fall_back(prepared) else None
     try:
         train(prepared)
     except DivergenceError as error:
@@ -26,6 +27,10 @@ def attempt(prepared: BaseGame, train: Callable[[BaseGame], None]) -> Divergence
             raise
         return error
     return None
+
+
+def _patience(prepared: BaseGame) -> int:
+    return _PATIENCE[(not prepared.defines("minimiser")) + prepared.engine().hamiltonian.coupled]
 
 
 def concluded(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:

@@ -26,6 +26,7 @@ class Choice:
     outcome: Solved
     curvature: float = 0.0
     settled: bool = False
+    steps: int = 0
 
     @property
     def cost(self) -> float:
@@ -69,9 +70,9 @@ class Descent:
             enough = self.negligible(best.cost)
             stalled = len(costs) > _PATIENCE and costs[-_PATIENCE - 1] - costs[-1] < enough
             if left == 0 or stalled or (curvatures and left / (2 * min(curvatures[-6:])) < enough):
-                return replace(best, settled=True)
+                return replace(best, settled=True, steps=len(costs))
             if (scaled := next_point(0 * x, Bounds(low / step, high / step), seen)) is None:
-                return replace(best, settled=True)
+                return replace(best, settled=True, steps=len(costs))
             point = np.where(scaled <= low / step, low, np.where(scaled >= high / step, high, scaled * step))
             weights = (origin + torch.from_numpy(point / stretch).view(origin.shape)).clamp(
                 self.policies.low, self.policies.high
@@ -96,7 +97,7 @@ class Descent:
             yield best
             if give_up(best):
                 break
-        return best
+        return replace(best, steps=len(costs))
 
     def _gradient(self, choice: Choice, stretch: np.ndarray) -> np.ndarray | None:
         if not choice.outcome.solved or choice.outcome.equilibrium is None:

@@ -96,9 +96,8 @@ class Discretisation(ABC):
         return self.solve(policy, start, accuracy, anywhere)
 
     def roughly(self, policy: Policy, start: Start | None, accuracy: float) -> Solved:
-        """For scoring: the nodes change only if the population leaves them."""
-        solved = self.solve(policy, start, accuracy, self.scans_cheaply)
-        return solved if self.holds(solved) else self.fit(policy, solved.start, accuracy, False, 0)
+        """For scoring: on few nodes, which change only if the population leaves them."""
+        return self.solve(policy, start, accuracy, self.scans_cheaply)
 
     def finer(self, outcome: Solved, accuracy: float) -> Solved | None:
         """The same on finer nodes, if there are any."""

@@ -23,6 +23,7 @@ from stackelberg_mfg.engine.queries import Queries
 # By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
 _LEAST_NODES = {1: 48, 2: 24}
 _NODES_A_DEVIATION = {1: 3.0, 2: 1.8}
+_ROUGH_NODES = {1: 72, 2: 28}
 _LEVELS = {1: (1, 3.5, 7, 14, 28), 2: (1, 2, 3, 4.5)}
 # Nodes times dates that a search may use at level 0, and at any level.
 _MOST_NODES = {1: (20_000, 120_000), 2: (40_000, 200_000)}
@@ -79,6 +80,21 @@ class FittedGrid(Discretisation):
         if anywhere and not looked_far:
             outcome = self.solve(policy, outcome.start, accuracy, True)
         return outcome
+
+    def roughly(self, policy: Policy, start: Start | None, accuracy: float) -> Solved:
+        solved = self.solve(policy, start, accuracy, False)
+        for _ in range(3):
+            if self.holds(solved) or not solved.flow.mass.isfinite().all():
+                break
+            wanted = self._mesh_for(solved, 0, self.diffusion.origin.expand(2, -1))
+            shape = torch.tensor(wanted.shape).clamp_max(_ROUGH_NODES[self.m])
+            solved = self.solve(
+                policy,
+                self.moved(solved, Mesh.covering(wanted.box, shape, self.diffusion.origin)),
+                accuracy,
+                False,
+            )
+        return solved
 
     def finer(self, outcome: Solved, accuracy: float) -> Solved:
         mesh, factor = _mesh(outcome), 2 if self.m == 1 else 1.5

@@ -65,8 +65,9 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: floa
     best = now = answer(crowds.pack(start), start.controls)
     if now is None or best is None:
         raise NoEquilibrium
-    damping = 0.0
-    while now.residual > accuracy and answer.count < _MOST_ANSWERS:
+    # Kinks make the answer a little ragged, so the residual may stall short of the accuracy that is asked.
+    damping, good_enough = 0.0, max(10 * accuracy, 1e-4)
+    while now.residual > accuracy and answer.count < _MOST_ANSWERS * (0.4 if accuracy >= 1e-3 else 1):
         gap = crowds.pack(now.flow) - now.crowd
         forcing = min(0.01, max(1e-4, 0.1 * accuracy / now.residual))
         step = _solve(now.linearised.apply, 1 + damping, gap, forcing)
@@ -77,11 +78,11 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: floa
                 now = trial
                 break
         else:
-            if now.residual < 100 * accuracy:
+            if now.residual < good_enough:
                 return now
             damping = max(1.0, 3 * damping)
         best = now if now.residual < best.residual else best
-    if best.residual > 100 * accuracy:
+    if best.residual > good_enough:
         raise NoEquilibrium(best.flow)
     return best
 

@@ -154,3 +154,22 @@ def _lowest(
             return near if far == float(start[axis]) else None
         near = far
     return None
+
+
+def moved_jumps(weights: Tensor, unit: Tensor) -> list[list[Tensor]]:
+    """For each of a policy's steepest jumps, and for earlier and later: the policy with that jump moved."""
+    rows, rise = torch.arange(len(weights)), (weights.diff(dim=0) / unit).abs().amax((1, 2))
+    stride, families = max(1, len(weights) // 20), []
+    for _ in range(2 if len(rise) > 2 else 0):
+        at = int(rise.argmax())
+        if not rise[at] > 1.5 * rise.mean():
+            break
+        # Those dates slide that lie within the jump's reach.
+        first, last = at - 3 * stride, at + 4 * stride
+        for side in (-1, 1):
+            slid = (
+                torch.where((rows > first) & (rows < last), rows + side * k * stride, rows) for k in (1, 2)
+            )
+            families.append([weights[source.clamp(0, len(rows) - 1)] for source in slid])
+        rise = rise.masked_fill((rows[:-1] > first) & (rows[:-1] < last), 0)
+    return families

@@ -18,7 +18,7 @@ from stackelberg_mfg.bellman.descent import Choice, Descent
 from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start
 from stackelberg_mfg.bellman.mesh import Mesh
 from stackelberg_mfg.bellman.policies import Policies
-from stackelberg_mfg.bellman.policy_scale import PolicyScale
+from stackelberg_mfg.bellman.policy_scale import PolicyScale, moved_jumps
 
 SCREEN, ROUGH, FINE = 1e-3, 1e-5, 1e-7
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
@@ -26,6 +26,8 @@ SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
 # The grid is refined while that changes the cost by more than this share of her gain.
 _GRID_CHANGE = 2e-3
 _MOST_DESCENTS = 5
+_SMOOTH_DESCENT = 14
+_MOST_HOPS = 4
 
 Stage = Generator[Choice, None, "Progress"]
 
@@ -52,6 +54,10 @@ class Progress:
     scored: int = 0
     levels: Tensor | None = None
     descents: int = 0
+    # Whether a descent has met kinks, and how often and from what cost the best policy's jumps were moved.
+    rough: bool = False
+    hops: int = 0
+    hopped_from: float = math.inf
     level: int = 0
     knots: Mesh | None = None
     settled: bool = False
@@ -85,7 +91,12 @@ class PolicySearch:
         """One stage. It yields after each equilibrium, and returns the progress made."""
         if self.rule is not None and progress.stage == "screen":
             return self._fixed(progress)
-        stages: dict[str, Any] = {"screen": self._screen, "descend": self._descend, "refine": self._refine}
+        stages: dict[str, Any] = {
+            "screen": self._screen,
+            "descend": self._descend,
+            "hop": self._hop,
+            "refine": self._refine,
+        }
         return stages[progress.stage](progress)
 
     def policy(self, weights: Tensor, knots: Mesh | None = None) -> Policy:
@@ -197,23 +208,48 @@ class PolicySearch:
 
         choice = yield from self._to_the_bottom(start, progress, 0, SEARCH_LEAVES, joins_known)
         if choice.cost < math.inf and not joins_known(choice):
-            near = 5 * SEARCH_LEAVES * progress.gain(choice.cost)
             known = [
-                o
-                for o in known
-                if self.distance(o.weights, choice.weights) > 0.1 or o.cost < choice.cost - near
+                o for o in known if self.distance(o.weights, choice.weights) > 0.1 or o.cost < choice.cost
             ]
-            known = sorted([*known, kept(choice)], key=_cost)
+            is_new = all(self.distance(o.weights, choice.weights) > 0.1 for o in known)
+            known = sorted([*known, *[kept(choice)] * is_new], key=_cost)
         pending = progress.pending[1:]
-        stage = "descend" if pending else "refine"
+        rough = progress.rough or choice.steps > _SMOOTH_DESCENT
+        improved = progress.hops == 0 or known[0].cost < progress.hopped_from - 1e-3 * progress.gain(
+            known[0].cost
+        )
+        hops = rough and bool(known) and improved and progress.hops < _MOST_HOPS
+        stage = "descend" if pending else "hop" if hops else "refine"
         return replace(
             progress,
             stage=stage,
+            rough=rough,
             pending=pending,
             optima=known or [start],
             descents=progress.descents + 1,
             level=1,
         )
+
+    def _hop(self, progress: Progress) -> Stage:
+        """Where controls saturate, the best policy jumps, and each date for a jump has a valley of its own."""
+        best = progress.optima[0]
+        home, pending = (
+            Choice(best.weights, self.nodes.solve(self.policy(best.weights), best.start, ROUGH, False)),
+            [],
+        )
+        for moves in moved_jumps(best.weights, self.scale.unit):
+            scored = []
+            for weights in moves:
+                scored.append(self._score(weights, home))
+                yield home
+            pending.append(kept(min(scored, key=_cost)))
+        pending = [
+            one
+            for one in sorted(pending, key=_cost)[:2]
+            if one.cost < best.cost + 0.05 * progress.gain(best.cost)
+        ]
+        stage = "descend" if pending else "refine"
+        return replace(progress, stage=stage, pending=pending, hops=progress.hops + 1, hopped_from=best.cost)
 
     def _refine(self, progress: Progress) -> Stage:
         best, *others = progress.optima

@@ -61,7 +61,7 @@ class TableExaminer:
         )
         search = PolicySearch(self.nodes, policies, False, None, self.table)
         progress = Progress()
-        while progress.stage in ("screen", "descend"):
+        while progress.stage not in ("refine", "done"):
             progress = finish(search.advance(progress))
         curvature = min((one.curvature for one in progress.optima if one.cost < math.inf), default=0.0)
         weights = search.zero if search.initial is None else search.initial

@@ -68,7 +68,7 @@ class Solver(nn.Module, ABC):
         self.problem, self.train_seconds = problem, 0.0
         # Why each earlier attempt of `solver=auto` was left. Their steps are not in the history.
         self.earlier: list[str] = []
-        # If set, another solver stands by, so this one stops after that many steps unless it has settled.
+        # If set, another solver stands by, so this one has only so many steps to settle in.
         self.patience: int | None = None
         # Stands in for dropped scratch, until the next step.
         self._stored_outcome: Outcome | None = None
@@ -96,7 +96,9 @@ class Solver(nn.Module, ABC):
     @property
     def finished(self) -> bool:
         outcome = self._stored_outcome or self.outcome()
-        return outcome.finished or (outcome.cut_short and self.step >= (self.patience or math.inf))
+        return outcome.finished or self.step >= (self.patience or math.inf) * (
+            1 if outcome.cut_short else 2.5
+        )
 
     @property
     def cut_short(self) -> bool:
