@@ -88,8 +88,8 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool) -> 
         problem.last_solved = known if point is path.known else PathEquilibrium(path, point)
         path.known = None
         return problem.last_solved
-    # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay as they
-    # are while agents choose among them, and then those that are chosen move to the bottom of their valleys.
+    # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay
+    # as they are while agents choose among them, and then the chosen move to the bottom of their valleys.
     held = _Path(Conditions(problem, policy, start, torch.ones_like(start.probabilities).bool()))
     flow, point = start, None
     for tau in (_COLD, 1e-3, 1e-4, 1e-5):

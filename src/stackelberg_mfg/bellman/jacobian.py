@@ -119,7 +119,7 @@ class Jacobian:
 
     @torch.enable_grad()
     def _changes(self, point: Point, directions: Tensor) -> list[Tensor]:
-        """Of the cost, the motion, ∂Q/∂α and the terminal cost, on all dates at once, along each direction."""
+        """Of the cost, the motion, ∂Q/∂α and the terminal cost, on all dates, along each direction."""
         system, nodes, count = self.system, len(self.chain.x), len(directions)
         shift = directions.new_zeros(point.values.shape[0], *directions.shape, requires_grad=True)
         mass = point.flow.mass[:, None] + shift[:, :, None, :nodes]
