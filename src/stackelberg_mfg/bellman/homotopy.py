@@ -84,14 +84,15 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool) -> 
         known = problem.last_solved
         if isinstance(known, PathEquilibrium) and known.path.system.policy is policy:
             path.known = known.point
-        point = path.follow(start, _HOT if hot else (_COLD, *_WARM, *_HOT), _COLD)
-        problem.last_solved = known if point is path.known else PathEquilibrium(path, point)
+        end = path.follow(start, _HOT if hot else (_COLD, *_WARM, *_HOT), _COLD)
+        problem.last_solved = known if end is path.known else PathEquilibrium(path, end)
         path.known = None
         return problem.last_solved
     # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay
     # as they are while agents choose among them, and then the chosen move to the bottom of their valleys.
     held = _Path(Conditions(problem, policy, start, torch.ones_like(start.probabilities).bool()))
-    flow, point = start, None
+    flow = start
+    point: Point | None = None
     for tau in (_COLD, 1e-3, 1e-4, 1e-5):
         if tau > _COLD:
             point = held.cool(point, tau) if point else held.follow(start, (1e-2, 0.2, *_HOT), tau)
@@ -123,7 +124,8 @@ def _nearly_alike(one: Flow, other: Flow) -> bool:
 class _Path:
     def __init__(self, system: Conditions, most_steps: int = 400) -> None:
         self.system, self.jacobian, self.most_steps = system, Jacobian(system), most_steps
-        self.steps, self.coldest = 0, None
+        self.steps = 0
+        self.coldest: Point | None = None
         # An equilibrium of the same problem. A path that comes near it need not be followed to its end.
         self.known: Point | None = None
         decisions = torch.zeros(sum(part.numel() for part in system.index), dtype=torch.float64)
