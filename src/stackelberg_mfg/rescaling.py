@@ -10,6 +10,10 @@ from stackelberg_mfg.engines import engine_for
 from stackelberg_mfg.equations.rescaled import Rescaled
 from stackelberg_mfg.equations.units import Spreads, Units
 from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.models.finite_states import FiniteStateGame
+
+# Measuring takes memory in the square of the states. Larger games are for `bellman`, which needs no units.
+_MOST_STATES = 200
 
 
 class GameUnits:
@@ -18,6 +22,8 @@ class GameUnits:
     def __init__(self, game: BaseGame) -> None:
         self.game, self.units, self.spreads = game, Units.identity(game), Spreads()
         self._precision: torch.dtype | None = None
+        if isinstance(game, FiniteStateGame) and game.state_dim > _MOST_STATES:
+            return
         # Single precision serves an equation that multiplies by a matrix of its own. A game that fails in
         # both is faulty, and is left as it is for the checks to say why.
         for precision in (torch.float64, torch.float32):

@@ -83,9 +83,9 @@ class ControlProblem:
             agree = False
         return replace(lean, broadcasts=agree)
 
-    def batches(self, copies: int, dates: slice | None = None) -> Iterator[slice]:
+    def batches(self, copies: float, dates: slice | None = None) -> Iterator[slice]:
         start, stop = (0, self.dates) if dates is None else (dates.start, dates.stop)
-        length = max(1, _NUMBERS_A_CALL // (copies * self._numbers_per_choice))
+        length = max(1, int(_NUMBERS_A_CALL / (copies * self._numbers_per_choice)))
         return (slice(first, min(first + length, stop)) for first in range(start, stop, length))
 
     def stage(self, alpha: Tensor, dates: slice | None = None, copies: int = 1) -> tuple[Tensor, Tensor]:
@@ -93,8 +93,12 @@ class ControlProblem:
         costs, motions = [], []
         for arguments, leading in self._calls(alpha, dates, copies):
             cost = _per_node(self.game.running_cost(*arguments), arguments[1]) * self.game.dt
-            motion = self.space.motion(*arguments)
             costs.append(cost.expand(*leading, -1))
+        # Rates are seldom as large as x, and a dictionary of them is slow to build, so they take more dates.
+        slack = 8 if self.broadcasts and not self.space.smooth_law else 1
+        calls = [(arguments, leading)] if len(costs) == 1 else self._calls(alpha, dates, copies, slack)
+        for arguments, leading in calls:
+            motion = self.space.motion(*arguments)
             motions.append(motion.expand(*leading, *motion.shape[len(leading) :]))
         return _joined(costs), _joined(motions)
 
@@ -117,9 +121,9 @@ class ControlProblem:
         return t, x, mu, self.policy(dates, t, x, mu)
 
     def _calls(
-        self, alpha: Tensor, dates: slice | None, copies: int
+        self, alpha: Tensor, dates: slice | None, copies: int, slack: int = 1
     ) -> Iterator[tuple[tuple[Tensor, Tensor, Tensor, Population, Tensor], tuple[int, ...]]]:
-        batches = list(self.batches(copies * alpha.shape[-3], dates))
+        batches = list(self.batches(copies * alpha.shape[-3] / slack, dates))
         lengths = [batch.stop - batch.start for batch in batches]
         parts = alpha.split(lengths) if len(alpha) > 1 and len(batches) > 1 else [alpha] * len(batches)
         for batch, length, own in zip(batches, lengths, parts, strict=True):

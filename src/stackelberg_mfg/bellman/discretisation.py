@@ -139,7 +139,7 @@ class FiniteStates(Discretisation):
         return self._problem
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
-        if start is None:
+        if start is None and is_small(self.problem(policy)):
             self._refuse_impossible_at_rest(self.problem(policy), policy)
         return super().solve(policy, start, accuracy, anywhere)
 
