@@ -62,7 +62,7 @@ class MeanFieldProblem:
 
     @torch.no_grad()
     def _crowd_effect(self, policy: Policy) -> float:
-        """How much a step's cost changes with the crowd: the only scale left where all actions are as good."""
+        """How a step's cost changes with the crowd: the only scale left where all actions are as good."""
         flow, dates = self.resting, slice(self.dates - 1, self.dates)
         mass = flow.mass * torch.linspace(0.5, 1.5, flow.mass.shape[-1]).double()
         shares = flow.probabilities * torch.linspace(0.5, 1.5, flow.probabilities.shape[1]).double()[:, None]

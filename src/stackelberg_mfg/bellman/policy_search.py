@@ -285,13 +285,17 @@ class PolicySearch:
             self.policy(start.weights, progress.knots),
             leaves < SEARCH_LEAVES,
         )
+        if self.rule is not None:
+            # Without a mesh to refine, the first stage's scan of all controls still holds.
+            anywhere = start.start.mesh is not None or self.nodes.scans_cheaply
+            choice = Choice(weights, self.nodes.fit(policy, start.start, FINE, anywhere, level), settled=True)
+            yield choice
+            return choice
         descent = self.descent(progress, leaves, anywhere=self.nodes.scans_cheaply)
         choice = Choice(
             weights, self.nodes.fit(policy, start.start, descent.accuracy, final, level), start.curvature
         )
         yield choice
-        if self.rule is not None:
-            return replace(choice, settled=True)
         for _ in range(4):
             descent = replace(descent, anywhere=descent.anywhere or choice.outcome.flow.controls.shape[1] > 1)
             bottom = yield from descent.run(choice, give_up)
