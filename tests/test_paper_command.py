@@ -31,18 +31,22 @@ PUBLISHED = {
 def test_every_method_solves_the_published_game(name):
     (experiment,) = (experiment for experiment in paper.EXPERIMENTS if experiment.name == name)
     jobs = {method: job_for(overrides) for method, overrides in experiment.methods.items()}
-    solvers = {"penalty": "penalty", "default": "auto"}
+    penalties = {"penalty": "penalty", "improved": "penalty"}
+    solvers = penalties | {"default": "auto"}
     if "contract" in name:
-        solvers = {"penalty": "penalty", "lagrangian": "lagrangian", "explicit": "explicit_payment"}
+        solvers = penalties | {"lagrangian": "lagrangian", "explicit": "explicit_payment"}
     assert {method: job.settings.solver for method, job in jobs.items()} == solvers
     assert all(job.parameters == jobs["penalty"].parameters for job in jobs.values())
     assert {key: jobs["penalty"].parameters[key] for key in PUBLISHED[name]} == PUBLISHED[name]
-    assert (jobs["penalty"].settings.network == "lstm") == (name == "contract_mean_state")
+    for method in penalties:
+        settings = jobs[method].settings
+        assert (settings.network == "lstm") == (name == "contract_mean_state")
+        assert settings.gauss_newton == settings.penalty_curvature == (method == "improved")
 
 
 def test_every_preset_is_run():
     presets = (Path(__file__).parents[1] / "conf" / "experiment").glob("paper_*.yaml")
-    used = {line for overrides in paper.PLAN.values() for line in overrides if "experiment" in line}
+    used = {line for overrides in paper.PLAN.values() for line in overrides if "=paper_" in line}
     assert used == {f"experiment={path.stem}" for path in presets}
 
 
@@ -94,7 +98,7 @@ def test_a_diverged_run_is_reported_with_the_others_and_fails_the_command(tmp_pa
     with pytest.raises(DivergenceError, match="contract_variance-penalty diverged"):
         paper.run_paper(tmp_path, [], lambda plan, fixed: jobs)
     header, _, *rows = (line.split(" | ") for line in (tmp_path / "table.md").read_text("utf-8").splitlines())
-    assert [row[header.index("error")] for row in rows] == ["–", *["0.12"] * 8, *["0.002"] * 8]
+    assert [row[header.index("error")] for row in rows] == ["–", *["0.12"] * 11, *["0.002"] * 12]
 
 
 @pytest.mark.slow
@@ -102,7 +106,7 @@ def test_the_whole_paper_in_small(smfg, tmp_path):
     first = smfg("paper", "out", *TINY)
     assert first.code == 0, first.err
     rows = read_rows(tmp_path / "out" / "results.csv")
-    assert len(rows) == 17 and all(row["exact_principal_cost"] and row["steps_done"] == "3" for row in rows)
-    assert len(ParsedPage(tmp_path / "out" / "report.html").sources) == 2 + 17
+    assert len(rows) == 24 and all(row["exact_principal_cost"] and row["steps_done"] == "3" for row in rows)
+    assert len(ParsedPage(tmp_path / "out" / "report.html").sources) == 2 + 24
     # Training times are in the table, so it would differ had anything run again.
     assert smfg("paper", "out", *TINY).out == first.out

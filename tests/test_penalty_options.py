@@ -199,7 +199,10 @@ def test_training_lowers_the_loss_and_continues_bit_for_bit(game, settings):
     assert all(map(torch.equal, resumed.solver.parameters(), whole.solver.parameters()))
 
 
-@pytest.mark.parametrize(("nu", "expected"), [(1000, [10, 100, 1000, 1000, 1000, 1000]), (3, [3] * 6)])
+@pytest.mark.parametrize(
+    ("nu", "expected"),
+    [(1000, [10, 10 * 100 ** (1 / 27), 10 * 100 ** (8 / 27), 1000, 1000, 1000]), (3, [3] * 6)],
+)
 def test_the_ramp_ends_at_nu(nu, expected):
     settings = Settings(penalty="ramp", nu=nu, steps=6)
     assert [next_nu(settings, [{}] * step) for step in range(6)] == pytest.approx(expected)

@@ -8,8 +8,8 @@ defaults:
 
 penalty_curvature: true
 penalty_optimizer: gauss_newton
-nu: 1000.0
+nu: 500.0
 N: 512
-steps: 36
+steps: 22
 knots: 10
-width: 4
+width: 3

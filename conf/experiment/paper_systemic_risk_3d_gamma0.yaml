@@ -9,6 +9,6 @@ gamma: 0.0
 penalty_curvature: true
 penalty_optimizer: gauss_newton
 nu: 1000.0
-N: 2048
+N: 1536
 steps: 36
 knots: 10

@@ -10,5 +10,5 @@ penalty_curvature: true
 penalty_optimizer: gauss_newton
 nu: 1000.0
 N: 1024
-steps: 48
-knots: 10
+steps: 40
+knots: 16

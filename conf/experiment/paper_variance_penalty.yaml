@@ -8,7 +8,7 @@ defaults:
 
 penalty_curvature: true
 penalty_optimizer: gauss_newton
-nu: 1000.0
-N: 1024
+nu: 500.0
+N: 512
 steps: 48
 knots: 10

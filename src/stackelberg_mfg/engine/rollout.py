@@ -76,6 +76,10 @@ class Rollout(ABC):
         """Each agent's R. An engine that samples no agents refuses the settings that need this."""
         raise NotImplementedError
 
+    def population_modes(self) -> Tensor:
+        """A few columns with a row an agent, that span most of what a move of the population does to R."""
+        raise NotImplementedError
+
     def linearise(self) -> Linearisation:
         """The Jacobian of `residuals` for agents who do not move the population."""
         raise NotImplementedError

@@ -51,7 +51,8 @@ class NetworkBuilder:
             return neutral_policy(self.diffusion, time_basis.constant(self.dates), terminal_policy=False)
         reads, encoder = self.architecture.policy_reads.split("_"), None
         if reads == ["t"] and self.architecture.spline_skip:
-            splines = time_basis.splines(self.dates, self.architecture.knots)
+            # Its weights are few, and it has a kink wherever it meets a bound.
+            splines = time_basis.splines(self.dates, 3 * self.architecture.knots)
             return neutral_policy(self.diffusion, splines, terminal_policy)
         if reads != ["t"] or self.architecture.depth is not None:
             encoder = self._encoder(self.dates + 1, "x" in reads, "mu" in reads)

@@ -30,6 +30,14 @@ class ParticleRollout(Rollout):
     def residuals(self) -> Tensor:
         return self.costs.residual[:, : self.ensemble.members].flatten()
 
+    @torch.no_grad()
+    def population_modes(self) -> Tensor:
+        """A change of the others shifts every agent's cost alike, and her drift, which is worth p to her."""
+        exposure = self.paths.costates[:, :, : self.ensemble.members].sum((0, -1)).flatten()
+        exposure = exposure - shards.average(exposure.mean())
+        spread = shards.average(exposure.square().mean()).sqrt().clamp_min(1e-12)
+        return torch.stack([torch.ones_like(exposure), exposure / spread], 1)
+
     def linearise(self) -> Linearisation:
         return linearise(self.costs)
 

@@ -18,6 +18,7 @@ from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.numerics.gauss_newton import Box, QuadraticModel
 from stackelberg_mfg.solvers.base import Problem
 from stackelberg_mfg.solvers.penalty import PenaltySolver
+from stackelberg_mfg.solvers.schedules import RAMP_SHARE
 
 # A ridge beside E[∇R∇Rᵀ]. Its second part grows with E[R²] and the weights an agent, so that a step does
 # not fit the one population that it sees.
@@ -27,17 +28,18 @@ _WEIGHT_DAMPING = 1e-3
 # R is far from linear in hidden weights, so they are held this much harder, and their step is capped.
 _HIDDEN_STIFFNESS, _LONGEST_HIDDEN_STEP = 100.0, 0.3
 _FIRST_DAMPING, _MOST_DAMPING = 10.0, 1e8
-_TRIALS, _CORRECTIONS = 5, 2
+_TRIALS, _CORRECTIONS = 5, 4
 
 
 class _Point(NamedTuple):
-    """Where a step starts. Vectors are in double precision."""
+    """Where a step starts, in double precision."""
 
     weights: Tensor
     gradient: Tensor
     residuals: Tensor
     jacobian: Tensor
     loss: float
+    noise: Noise
 
 
 class GaussNewtonSolver(PenaltySolver):
@@ -48,13 +50,15 @@ class GaussNewtonSolver(PenaltySolver):
         super().__init__(problem)
         # Stands for the curvature of J, of which Gauss–Newton knows nothing.
         self.damping = _FIRST_DAMPING
-        self._sample: tuple[Noise, Tensor] | None = None
+        self.last_step: Tensor | None = None
+        self.reversals = 0
+        self._sample: tuple[Noise, Tensor, Tensor] | None = None
 
     def scratch(self) -> dict[str, Any]:
-        return {"damping": self.damping}
+        return {name: getattr(self, name) for name in ("damping", "last_step", "reversals")}
 
     def load_scratch(self, scratch: dict[str, Any]) -> bool:
-        self.damping = scratch["damping"]
+        self.damping, self.last_step, self.reversals = (scratch[name] for name in self.scratch())
         return True
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
@@ -63,85 +67,103 @@ class GaussNewtonSolver(PenaltySolver):
         noise = self._draw()
         rollout, residual, penalty, nu = self._evaluate(noise)
         if torch.is_grad_enabled():
-            # A move of the population mostly shifts everyone's R alike, so E[R] is differentiated exactly.
-            mean = shards.average(rollout.residuals().mean())
-            slopes = torch.autograd.grad(mean, self._weights(), retain_graph=True, materialize_grads=True)
-            self._sample = noise, shards.average(_flat(slopes))
+            # The Jacobian leaves out the population's move, so the parts of R that it changes most are
+            # differentiated exactly, while the graph is still there.
+            modes, slopes = rollout.population_modes(), []
+            for part in shards.average(rollout.residuals() @ modes / len(modes)):
+                slope = torch.autograd.grad(part, self._weights(), retain_graph=True, materialize_grads=True)
+                slopes.append(_flat(slope))
+            self._sample = noise, modes.double(), shards.average(torch.stack(slopes))
         return rollout, residual, penalty, nu
 
     @torch.no_grad()
     def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
         self._require_finite(rollout, row, "Try a smaller nu or dt, or the default solver.")
         assert self._sample is not None
-        (noise, mean_slope), self._sample = self._sample, None
-        jacobian, gram, metric = self._linearise(rollout, mean_slope)
-        weights, hidden = self._weights(), self._hidden_mask()
-        gradient = _flat(
-            torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in weights
-        )
-        point = _Point(_flat(weights), gradient, rollout.residuals().double(), jacobian, row["loss"])
+        (noise, modes, slopes), self._sample = self._sample, None
+        jacobian, gram, metric = self._linearise(rollout, modes, slopes)
+        weights, (hidden, passive) = self._weights(), self._masks()
+        gradient = _flat(torch.zeros_like(w) if w.grad is None else w.grad for w in weights)
+        point = _Point(_flat(weights), gradient, rollout.residuals().double(), jacobian, row["loss"], noise)
 
-        stiffness = torch.diag(1 + _HIDDEN_STIFFNESS * hidden)
+        stiffness = torch.diag(1 + _HIDDEN_STIFFNESS * hidden.double())
         crowding = len(gram) / (self.size.agents * self.size.populations)
         ridge = _LEAST_RIDGE + _RIDGE_PER_RESIDUAL * crowding * row["terminal_residual"]
-        penalty_part, metric = (
-            2 * row["nu"] * (gram + ridge * stiffness),
-            metric + _WEIGHT_DAMPING * stiffness,
-        )
-        # In the second half, steps shrink so as to average the populations' sampling errors.
-        rate = 1 / (1 + max(self.step - (self.planned_steps or 0) / 2, 0) / 2)
+        hessian, metric = 2 * row["nu"] * (gram + ridge * stiffness), metric + _WEIGHT_DAMPING * stiffness
+        passive_model, rate = QuadraticModel(hessian[passive][:, passive], None), self._rate(gradient)
         rounding = 10 * torch.finfo(weights[0].dtype).eps * abs(row["loss"])
         for _ in range(_TRIALS):
-            model = QuadraticModel(penalty_part + self.damping * metric, self._box())
+            model = QuadraticModel(hessian + self.damping * metric, self._box())
             step = model.best_step(gradient, point.weights)
-            step *= min(rate, _LONGEST_HIDDEN_STEP / max(float((step * hidden).norm()), 1e-30))
+            step *= min(rate, _LONGEST_HIDDEN_STEP / max(float(step[hidden].norm()), 1e-30))
             predicted = -model.change(gradient, step)
-            step, gained = self._try(point, model, step, noise)
+            step, gained = self._try(point, step, model, passive_model, passive)
             if gained > 0.1 * predicted - rounding:
-                self._move_to(point.weights + step)
                 if rate == 1 and predicted > rounding:
                     binds = self.damping * float(step @ metric @ step) > 0.2 * predicted
-                    self._damp(
-                        1.5 if gained < 0.6 * predicted else 0.6 if gained > predicted and binds else 1
-                    )
-                return
-            self._damp(4)
-        self._move_to(point.weights)
+                    self._adapt_damping(gained / predicted, binds)
+                break
+            self.damping = min(4 * self.damping, _MOST_DAMPING)
+        else:
+            step = torch.zeros_like(gradient)
+        self._move_to(point.weights + step)
+        self.last_step = step
 
-    def _linearise(self, rollout: Rollout, mean_slope: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _rate(self, gradient: Tensor) -> float:
+        """Kesten's rule. Late steps shrink once they undo each other, and so average the sampling errors."""
+        if self.last_step is not None and self.step > RAMP_SHARE * (self.planned_steps or 0):
+            self.reversals += float(gradient @ self.last_step.to(gradient)) > 0
+        return 1 / (1 + self.reversals / 2)
+
+    def _adapt_damping(self, gain_over_predicted: float, binds: bool) -> None:
+        if gain_over_predicted < 0.6:
+            self.damping = min(1.5 * self.damping, _MOST_DAMPING)
+        elif gain_over_predicted > 1 and binds:
+            self.damping *= 0.6 if gain_over_predicted < 1.4 else 1 / 3
+
+    def _linearise(self, rollout: Rollout, modes: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇R with a row an agent, E[∇R∇Rᵀ], and the mean square of a change of z and λ."""
-        linear = rollout.linearise()
-        centred = torch.cat([linear.jacobians[name] for name in self._networks()], 1).double()
-        centred -= shards.average(centred.mean(0))
-        covariance = shards.average(centred.T @ centred / len(centred))
-        # By Itô's isometry, z's block of that covariance is the mean square of a change of z.
-        metric, count = torch.zeros_like(covariance), linear.jacobians["response"].shape[1]
-        metric[:count, :count] = covariance[:count, :count]
+        linear, agents = rollout.linearise(), len(modes)
+        jacobian = torch.cat([linear.jacobians[name] for name in self._networks()], 1).double()
+        missing = slopes - shards.average(modes.T @ jacobian / agents)
+        jacobian += modes @ torch.linalg.pinv(shards.average(modes.T @ modes / agents), 1e-8) @ missing
+        gram = shards.average(jacobian.T @ jacobian / agents)
+        # By Itô's isometry, the uncorrected block of z is the mean square of a change of z.
+        metric, z = torch.zeros_like(gram), linear.jacobians["response"].double()
+        metric[: z.shape[1], : z.shape[1]] = shards.average(z.T @ z / agents)
         if linear.policy_metric is not None:
             count = len(linear.policy_metric)
             metric[-count:, -count:] = shards.average(linear.policy_metric)
-        return centred + mean_slope, covariance + mean_slope.outer(mean_slope), metric
+        return jacobian, gram, metric
 
-    def _try(self, point: _Point, model: QuadraticModel, step: Tensor, noise: Noise) -> tuple[Tensor, float]:
+    def _try(
+        self,
+        point: _Point,
+        step: Tensor,
+        model: QuadraticModel,
+        passive_model: QuadraticModel,
+        passive: Tensor,
+    ) -> tuple[Tensor, float]:
         """The step, bent back into the penalty's curved valley, and what it gains on this population."""
         aim, predicted = point.residuals + point.jacobian @ step, -model.change(point.gradient, step)
         best = step, -math.inf
         for _attempt in range(1 + _CORRECTIONS):
             self._move_to(point.weights + step)
-            rollout, _, penalty, nu = self._evaluate(noise)
+            rollout, _, penalty, nu = self._evaluate(point.noise)
             gained = point.loss - float(rollout.principal_cost.mean() + nu * penalty)
-            if not math.inf > gained > best[1]:
+            if not math.isfinite(gained):
                 break
-            best, miss = (step, gained), rollout.residuals() - aim
+            best, miss = (step, gained) if gained > best[1] else best, rollout.residuals() - aim
             pull = 2 * nu * shards.average(point.jacobian.T @ miss / len(miss))
             correction = model.best_step(pull, point.weights + step)
-            if -model.change(pull, correction) < 0.1 * predicted:
+            if (worth := -model.change(pull, correction)) < 0.1 * predicted:
                 break
+            # A correction that moves no path brings no new error of its own.
+            on_same_paths = passive_model.best_step(pull[passive], step[passive])
+            if -passive_model.change(pull[passive], on_same_paths) > worth / 2:
+                correction = torch.zeros_like(step).masked_scatter(passive, on_same_paths)
             step = step + correction
         return best
-
-    def _damp(self, factor: float) -> None:
-        self.damping = min(self.damping * factor, _MOST_DAMPING)
 
     def _networks(self) -> dict[str, nn.Module]:
         """z comes first, and the policy last."""
@@ -151,9 +173,15 @@ class GaussNewtonSolver(PenaltySolver):
     def _weights(self) -> list[Tensor]:
         return [weight for network in self._networks().values() for weight in network.parameters()]
 
-    def _hidden_mask(self) -> Tensor:
-        named = (item for network in self._networks().values() for item in network.named_parameters())
-        return _flat(torch.full_like(weight, name != "weight") for name, weight in named)
+    def _masks(self) -> tuple[Tensor, Tensor]:
+        """The hidden weights, and the passive ones: those last layers that do not move the agents."""
+        named = [
+            (network not in ("response", "policy"), name != "weight", weight)
+            for network, module in self._networks().items()
+            for name, weight in module.named_parameters()
+        ]
+        hidden = _flat(torch.full_like(weight, inside) for _, inside, weight in named).bool()
+        return hidden, _flat(torch.full_like(weight, still) for still, _, weight in named).bool() & ~hidden
 
     def _box(self) -> Box | None:
         policy, bounds = self.strategy.policy, self.engine().policy_bounds

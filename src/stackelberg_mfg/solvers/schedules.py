@@ -9,7 +9,8 @@ from torch import Tensor
 
 from stackelberg_mfg.settings import Settings
 
-_RAMP_START = 10.0
+# A ramp starts at this ν, and takes this share of the steps.
+_RAMP_START, RAMP_SHARE = 10.0, 0.5
 
 
 def penalty_function(settings: Settings) -> Callable[[Tensor], Tensor] | None:
@@ -23,11 +24,12 @@ def penalty_function(settings: Settings) -> Callable[[Tensor], Tensor] | None:
 def next_nu(settings: Settings, history: Sequence[dict[str, float]]) -> float:
     """ν for the coming step.
 
-    `ramp` rises to `nu` in the first third of the steps. The others start there. `geometric` raises
+    `ramp` rises to `nu` in the first half of the steps. The others start there. `geometric` raises
     it every `nu_every` steps, up to `nu_max`, and `adaptive` only if the residual has not halved meanwhile.
     """
     if settings.penalty == "ramp":
-        still_to_rise = max(1 - len(history) / math.ceil((settings.steps or 1) / 3), 0)
+        # It rises late, as far moves are cheap only while ν is small.
+        still_to_rise = max(1 - (len(history) / math.ceil(RAMP_SHARE * (settings.steps or 1))) ** 3, 0)
         return settings.nu * math.pow(min(_RAMP_START / settings.nu, 1), still_to_rise)
     if not history:
         return settings.nu

@@ -19,7 +19,8 @@ from stackelberg_mfg.storage.run_folder import FIGURE
 from stackelberg_mfg.studies.batch import REPORT, TABLE, Train, closing_text
 
 _METHODS = {
-    "penalty": ("penalty (paper)", PALETTE[1]),
+    "penalty": ("penalty, literal", PALETTE[1]),
+    "improved": ("penalty, improved", PALETTE[3]),
     "lagrangian": ("lagrangian, learned payment", PALETTE[2]),
     "explicit": ("explicit payment (paper, default)", PALETTE[0]),
     "default": ("lagrangian (default)", PALETTE[0]),
@@ -38,17 +39,23 @@ class Experiment:
 
 
 def _contract(interaction: str, network: str) -> Experiment:
+    game = [f"model=contract_{interaction}", f"network={network}"]
     methods = {
-        "penalty": [f"experiment=paper_{interaction}_penalty"],
-        "lagrangian": [f"model=contract_{interaction}", "solver=lagrangian", f"network={network}"],
+        "penalty": [*game, "experiment=literal_penalty"],
+        "improved": [f"experiment=paper_{interaction}_penalty"],
+        "lagrangian": [*game, "solver=lagrangian"],
         "explicit": [f"experiment=paper_{interaction}_explicit"],
     }
     return Experiment(f"contract_{interaction}", f"Contract, {interaction.replace('_', ' ')}", methods)
 
 
 def _systemic_risk(model: str, title: str, gamma: int) -> Experiment:
-    name = f"{model}_gamma{gamma}"
-    methods = {"penalty": [f"experiment=paper_{name}"], "default": [f"model={model}", f"gamma={gamma}"]}
+    name, game = f"{model}_gamma{gamma}", [f"model={model}", f"gamma={gamma}"]
+    methods = {
+        "penalty": [*game, "experiment=literal_penalty"],
+        "improved": [f"experiment=paper_{name}"],
+        "default": game,
+    }
     return Experiment(name, f"{title}, γ = {gamma}", methods)
 
 
