@@ -169,7 +169,7 @@ def test_the_presets_reach_their_targets_on_other_parameters(name, overrides, ta
 
 
 def test_a_bound_on_the_policy_is_reached_and_never_passed():
-    policy = learned_policy(trained(SystemicRisk(dt=0.25, gamma=0, lambda_aim=1.4), **SMALL, nu=100))
+    policy = learned_policy(trained(SystemicRisk(dt=0.25, gamma=0, lambda_aim=1.4), **SMALL | {"knots": 8}))
     assert policy.min() > 0.999 and policy.max() <= 1
 
 
