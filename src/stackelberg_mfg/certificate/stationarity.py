@@ -85,8 +85,7 @@ def _with_corrections(engine: Engine, trained: Strategy, architecture: Architect
         trained.policy.weight = torch.nn.Parameter(table, requires_grad=False)
     for name, network in strategy.named_children():
         assert isinstance(network, Network)
-        network.base = getattr(trained, name)
-        network.weight.data.zero_()
+        network.correct(getattr(trained, name))
     if not trained.explicit:
         strategy.initial_value = None
     strategy.binds_participation = True

@@ -82,6 +82,14 @@ class Engine(Dynamics):
     def rollout(self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None) -> Rollout:
         """Simulate the population. With a multiplier Λ, also estimate E[ΛR]."""
 
+    def learn_features(self, strategy: Strategy, size: Size, seed: int, stuck: bool) -> float | None:
+        """Grow or retrain hidden layers if the agents would gain by it. Gives that gain, as a share of what
+        their control is worth, or None if nothing has changed.
+
+        A search that is `stuck` gets them in any case, as they also bring a gradient that kinks do not upset.
+        """
+        return None
+
     # After training.
 
     @abstractmethod

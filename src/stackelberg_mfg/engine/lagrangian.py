@@ -5,6 +5,7 @@ its gradient in the principal's weights is the true gradient of her cost.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +25,7 @@ from stackelberg_mfg.numerics.metric import Metric
 _AGENTS_RIDGE = (3e-4, 1e-2)
 _PRINCIPALS_RIDGE = (1e-2, 3e-2)
 _JITTER = 1e-5
+_COSTATE_ERROR = 2e-3
 
 
 class Lagrangian(nn.Module):
@@ -60,6 +62,26 @@ class Lagrangian(nn.Module):
             rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * ridge).sum()
         return rollout
 
+    def follow_growth(self) -> None:
+        """Start the multiplier afresh, for networks whose features have changed."""
+        self._ridges = {}
+        self._reset_multiplier(self.strategy.response.weight.shape)
+        self.hedged_with = self.strategy.response.weight.detach().clone()
+
+    def _reset_multiplier(self, shape: torch.Size) -> None:
+        self.hedged_with = self.hedged_with.new_zeros(shape)
+        self.multiplier_size.fill_(NEGLIGIBLE)
+        if self.multiplier is not None:
+            self.multiplier = nn.Parameter(self.multiplier.new_zeros(shape))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        self._ridges = {}
+        if (
+            shape := state_dict.get(f"{prefix}hedged_with", self.hedged_with).shape
+        ) != self.hedged_with.shape:
+            self._reset_multiplier(shape)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
     def measure(self, engine: Engine, noise: Noise) -> Evaluation:
         """Simulate and differentiate in one go."""
         self.zero_grad()
@@ -84,7 +106,14 @@ class Lagrangian(nn.Module):
             self._metric(rollout, self.leaders),
             self._metric(rollout, followers),
             ridge / units[: len(ridge)],
+            self._value_error(rollout),
         )
+
+    def _value_error(self, rollout: Rollout) -> float:
+        """With learned features the gradient takes p for exact, which it is to within a small share."""
+        if self.multiplier is None or not self.strategy.response.learned_features:
+            return 0.0
+        return _COSTATE_ERROR * float(self.multiplier_size) * rollout.output_size("response")
 
     def trial_step(self, engine: Engine, noise: Noise) -> tuple[float, float]:
         """The agents' residual before and after one Gauss–Newton step, which is then taken back."""

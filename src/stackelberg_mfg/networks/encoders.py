@@ -53,6 +53,12 @@ class Memory(nn.Module):
 
         return remember
 
+    def forward(self, inputs: Tensor) -> Tensor:
+        """The outputs along whole paths (dates, inputs, agents), in one fused call."""
+        start = inputs.new_zeros(1, inputs.shape[-1], self.cell.hidden_size)
+        weights = list(self.cell.parameters())
+        return torch.lstm(inputs.mT, (start, start), weights, True, 1, 0.0, True, False, False)[0].mT
+
 
 class FixedEncoder(Encoder):
     """A constant, a linear skip path and a fixed tanh layer, so that training is a linear regression.

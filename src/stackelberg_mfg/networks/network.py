@@ -1,9 +1,12 @@
 """A network is an encoder and a last layer whose weights vary in time."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from stackelberg_mfg.networks.encoders import Average, Encoder
+from stackelberg_mfg.networks.encoders import Average, Encoder, FixedEncoder
+from stackelberg_mfg.networks.learned import LearnedLayers
 
 # The skip path pays only for bends, and lightly: enough for the first dates, where inputs barely vary.
 _SKIP_ROUGHNESS = 1e-4
@@ -13,6 +16,7 @@ class Network(nn.Module):
     """output(date, inputs) = Σₖ basis[date, k] · weight[k]ᵀ · features(inputs), plus that of `base`.
 
     With no encoder it is a table, of one row a date or, in a finite game, one row a date and state.
+    Once it has grown `learned` layers, their units follow the encoder's features, and their output is added.
     """
 
     basis: Tensor
@@ -28,6 +32,7 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.encoder, self.base = encoder, base
+        self.learned: LearnedLayers | None = None
         self.register_buffer("basis", basis, persistent=False)
         self.weight = nn.Parameter(
             torch.zeros(basis.shape[1], encoder.features if encoder else rows, outputs, dtype=torch.float32)
@@ -35,6 +40,44 @@ class Network(nn.Module):
         self.per_step = basis.shape[0] == basis.shape[1]
         # Whether each date reads one weight alone, which keeps Gram matrices in small blocks.
         self.local = bool((basis != 0).sum(1).max() == 1)
+
+    @property
+    def learned_features(self) -> int:
+        """How many features come from learned layers: its own or, failing those, its base's."""
+        return self.weight.shape[1] - self.encoder.features if self.encoder else 0
+
+    @property
+    def shared_layers(self) -> LearnedLayers | None:
+        """The layers that give those features."""
+        return self.learned or (self.base.learned if self.base else None)
+
+    def blank_layers(self, seed: int = 0) -> LearnedLayers:
+        encoder, (dates, outputs) = self.encoder, (len(self.basis), self.weight.shape[2])
+        assert isinstance(encoder, FixedEncoder)
+        layers = LearnedLayers(encoder.unit.shape[1], outputs, dates, encoder.memory is not None, seed)
+        return layers.to(self.weight).requires_grad_(False)
+
+    def grow(self, layers: LearnedLayers) -> None:
+        """Take these layers in place of any it has. New features start with no weight."""
+        self.learned = layers
+        self._make_room(layers)
+
+    def correct(self, base: "Network | None") -> None:
+        """Become a correction to `base`, which starts at zero, and shares the features that it learned."""
+        self.base = base
+        self.weight.data.zero_()
+        if base is not None and base.learned is not None:
+            self._make_room(base.learned)
+
+    def _make_room(self, layers: LearnedLayers) -> None:
+        if missing := layers.width - self.learned_features:
+            padded = nn.functional.pad(self.weight.detach(), (0, 0, 0, missing))
+            self.weight = nn.Parameter(padded, self.weight.requires_grad)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self.learned is None and f"{prefix}learned.first" in state_dict:
+            self.grow(self.blank_layers())
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     def in_time(self, weight: Tensor | None = None) -> Tensor:
         """The last layer on every date, shaped (dates, features, outputs)."""
@@ -90,7 +133,7 @@ class Network(nn.Module):
     def hidden_mask(self) -> Tensor:
         """One for the features that come from hidden units, zero for the constant and the skip path."""
         features = self.weight.shape[1]
-        first = features - (self.encoder.hidden if self.encoder else 0)
+        first = features - (self.encoder.hidden + self.learned_features if self.encoder else 0)
         return (torch.arange(features, device=self.weight.device) >= first).to(self.weight)
 
 
@@ -104,6 +147,7 @@ class ForwardPass:
         self.encode = network.encoder.begin(average)
         self.layers = network.layers(network.weight, populations)
         self.base = ForwardPass(network.base, populations, average) if network.base else None
+        self.learned = network.learned.begin() if network.learned else None
         self.features: list[Tensor] = []
         # Without a gradient only the last date's features are kept, unless this is set.
         self.keep = False
@@ -113,9 +157,15 @@ class ForwardPass:
         if not torch.is_grad_enabled() and not self.keep:
             self.features.clear()
         self.inputs.append(inputs)
-        self.features.append(self.encode(date, inputs))
-        output = torch.bmm(self.layers[date], self.features[-1]).mT
-        return output if self.base is None else output + self.base(date, inputs)
+        features, added = self.encode(date, inputs), None if self.base is None else self.base(date, inputs)
+        if self.learned:
+            hidden, own = self.learned(date, inputs)
+            features, added = torch.cat([features, hidden], 1), own.mT if added is None else added + own.mT
+        elif self.base and (shared := self.network.learned_features):
+            features = torch.cat([features, self.base.features[-1][:, -shared:]], 1)
+        self.features.append(features)
+        output = torch.bmm(self.layers[date], features).mT
+        return output if added is None else output + added
 
     @torch.no_grad()
     def input_statistics(self) -> tuple[Tensor, Tensor]:

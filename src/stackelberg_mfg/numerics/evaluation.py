@@ -50,6 +50,8 @@ class Evaluation:
     follower_metric: Metric
     # The gradient of a quadratic form in the leader's entries, which `Ridge` scales to her cost.
     ridge: Tensor | None = None
+    # How far `value` may stray from the function that `gradient` belongs to.
+    value_error: float = 0.0
 
     @property
     def finite(self) -> bool:

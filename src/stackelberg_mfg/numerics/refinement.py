@@ -63,6 +63,10 @@ class Refinement:
         return self.step if self.phase == "sampling" else 0
 
     @property
+    def steps_left(self) -> int:
+        return (self.budget or _MOST_STEPS) - self.step
+
+    @property
     def cost_stderr(self) -> float:
         """The error in the leader's cost that comes from the follower's being solved inexactly."""
         return math.hypot(self.correction.cost_stderr, self.cost_shift)
@@ -85,11 +89,16 @@ class Refinement:
             case "polishing":
                 point = self._polish(evaluation, layout)
         self.step += 1
-        if self.step < (self.budget or _MOST_STEPS):
+        if self.steps_left > 0:
             return point
         self.finished = True
         accepted = None if self.search.done else self._last_accepted()
         return point if accepted is None else accepted
+
+    def afresh(self, search: Search) -> "Refinement":
+        """A refinement that begins with this search, and has the steps that are left of this one's."""
+        restarts = Restarts(attempts_left=self.restarts.attempts_left)
+        return Refinement(search, self.tolerance, self.exact, self.budget, restarts=restarts, step=self.step)
 
     def _enter(self, phase: Phase) -> None:
         self.phase, self.phase_began = phase, self.step

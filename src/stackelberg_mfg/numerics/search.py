@@ -68,6 +68,11 @@ class Search:
         self.stopping.restart()
         self.inner.restart()
 
+    def inherit(self, other: "Search") -> None:
+        """Start from what another search learned of the same leader, whose follower has since changed."""
+        self.curvature, self.ridge, self.stopping.size = other.curvature, other.ridge, other.stopping.size
+        self.warm_start()
+
     def advance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         """The next point to read. Once `done`, that is the answer."""
         point, inner_error = evaluation.point, 0.0
@@ -101,7 +106,7 @@ class Search:
         self.inner.restart()
         metric = evaluation.leader_metric
         end = Iterate(point, evaluation.value, evaluation.gradient, metric.grams, metric.lengths, inner_error)
-        return self._move_leader(end, evaluation.point, layout)
+        return self._move_leader(end, evaluation, layout)
 
     def _inner_tolerance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
@@ -119,25 +124,25 @@ class Search:
         moved = sizes(layout.inner(evaluation.point - reference), evaluation.follower_metric)
         return floor.maximum(_FORCING * share * moved)
 
-    def _move_leader(self, end: Iterate, point_read: Tensor, layout: Layout) -> Tensor:
-        accepted = not self.region.center.exists or self._judge(end, layout)
+    def _move_leader(self, end: Iterate, read: Evaluation, layout: Layout) -> Tensor:
+        accepted = not self.region.center.exists or self._judge(end, read.value_error, layout)
         if accepted:
             self.region.center, self.inner.least_scale = end, self.inner.scale
             self.stopping.observe(end.value, end.metric.norms(layout.leader(end.point)))
         proposal, remaining = self._propose(layout)
         if self.stopping.met(remaining, self.tolerance):
             self.status = "done" if accepted else "returning"
-            return point_read if accepted else self.region.center.point
+            return read.point if accepted else self.region.center.point
         self.moves += 1
         return proposal
 
-    def _judge(self, end: Iterate, layout: Layout) -> bool:
+    def _judge(self, end: Iterate, value_error: float, layout: Layout) -> bool:
         """Learn the curvature along the step from the center to `end`, and say whether it is accepted."""
         center = self.region.center
         self.last_move = end.point - center.point
         move, metric = layout.leader(self.last_move), center.metric
         before, after = (float(layout.leader(iterate.gradient) @ move) for iterate in (center, end))
-        trial = Trial(metric.norm(move), (center.value, end.value), (before, after))
+        trial = Trial(metric.norm(move), (center.value, end.value), (before, after), value_error)
         first_step = not self.curvature.moves
         # A singular start's slope says nothing of the curvature beyond.
         singular = first_step and abs(trial.rise) < 1e-3 * abs(before) and abs(after) < 1e-3 * abs(before)

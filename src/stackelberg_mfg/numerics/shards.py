@@ -26,6 +26,16 @@ def sharded() -> Iterator[None]:
         _sharded.reset(token)
 
 
+@contextmanager
+def whole() -> Iterator[None]:
+    """Within `sharded`, have every rank simulate whole populations."""
+    token = _sharded.set(False)
+    try:
+        yield
+    finally:
+        _sharded.reset(token)
+
+
 def world_size() -> int:
     return dist.get_world_size() if _sharded.get() else 1
 

@@ -40,6 +40,7 @@ class Trial(NamedTuple):
     length: float
     values: tuple[float, float]
     slopes: tuple[float, float]
+    value_error: float = 0.0
 
     @property
     def rise(self) -> float:
@@ -91,7 +92,7 @@ class TrustRegion:
     def judge(self, trial: Trial) -> bool:
         """Resize the region, and say whether the trial is accepted."""
         before, after = trial.slopes
-        rounding = 1e-5 * (abs(trial.values[0]) + abs(trial.values[1]))
+        rounding = 1e-5 * (abs(trial.values[0]) + abs(trial.values[1])) + trial.value_error
         if after > -before or trial.rise > abs(before) / 2 + rounding:
             # Where the slope changed sign, the secant tells how far along the minimum lies.
             share = min(max(before / (before - after), 0.1), 0.5) if after > 0 > before else 0.3

@@ -97,21 +97,28 @@ class PathCosts:
         paths = self.paths
         if paths.displacements is None or paths.strategy.explicit:
             return torch.zeros_like(self.cost)
-        members, centre = self.ensemble.members, self.mu.mean
-        delta, p = paths.displacements[:, :, members:], paths.costates[:, :, :members]
-        slope = self._next_slope(self.x[:, :, :members] - centre, p)
-        shocks = self.ensemble.own_shocks[:, :, members:]
-        step = shocks + delta / 2 if whole else shocks
-        term = (delta.mT * (slope @ step.mT)).sum((0, 2))
-        if self.ensemble.common_shocks is not None:
-            # The same for a shock to the whole population, on all of the displacement that no z⁰ hedges.
-            slope = self._next_slope(
-                centre - centre.mean(1, keepdim=True), shards.average(p.mean(2, keepdim=True))
-            )
-            if paths.hedges is None:
-                delta = paths.states[1:, :, members:] - paths.states[1:, :, self.ensemble.originals]
-            term = term + (delta.mT * (slope @ self.ensemble.common_shocks.mT)).sum((0, 2))
-        return torch.nn.functional.pad(term, (members, 0))
+        members = self.ensemble.members
+        delta, shocks = paths.displacements[:, :, members:], self.ensemble.own_shocks[:, :, members:]
+        term = (delta * self.linear_swings(shocks + delta / 2 if whole else shocks)).mT.sum((0, 2))
+        return torch.nn.functional.pad(term + self.common_curvature_term(), (members, 0))
+
+    def linear_swings(self, shocks: Tensor) -> Tensor:
+        """Γ·shocks: how they would move the next date's p, if it were linear in the state."""
+        members = self.ensemble.members
+        slope = self._next_slope(self.x[:, :, :members] - self.mu.mean, self.paths.costates[:, :, :members])
+        return (slope @ shocks.mT).mT
+
+    def common_curvature_term(self) -> Tensor | float:
+        """For the copies, the same for a shock to the whole population, on all that no z⁰ hedges."""
+        paths, members, common = self.paths, self.ensemble.members, self.ensemble.common_shocks
+        if common is None or paths.displacements is None:
+            return 0.0
+        centre, p = self.mu.mean, shards.average(paths.costates[:, :, :members].mean(2, keepdim=True))
+        slope = self._next_slope(centre - centre.mean(1, keepdim=True), p)
+        delta = paths.displacements[:, :, members:]
+        if paths.hedges is None:
+            delta = paths.states[1:, :, members:] - paths.states[1:, :, self.ensemble.originals]
+        return (delta.mT * (slope @ common.mT)).sum((0, 2))
 
     def _next_slope(self, deviation: Tensor, p: Tensor) -> Tensor:
         """The regression slope of p on a deviation, one date ahead, which is where a step lands."""

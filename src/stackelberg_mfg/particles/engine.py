@@ -14,6 +14,7 @@ from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
+from stackelberg_mfg.particles.learning import learn_features
 from stackelberg_mfg.particles.multiplier import rollout_with_multiplier
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
@@ -58,6 +59,9 @@ class ParticleEngine(Diffusion, Engine):
         if multiplier is None:
             return ParticleRollout(PathCosts(Trajectories(Ensemble(self, noise), strategy)))
         return rollout_with_multiplier(self, strategy, noise, multiplier)
+
+    def learn_features(self, strategy: Strategy, size: Size, seed: int, stuck: bool) -> float | None:
+        return learn_features(self, strategy, size, seed, stuck)
 
     def calibrate(self, strategy: Strategy, architecture: Architecture, size: Size, seed: int) -> None:
         calibrate(self, strategy, architecture, size, seed)

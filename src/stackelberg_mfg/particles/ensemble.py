@@ -35,6 +35,8 @@ class Ensemble:
             x = torch.cat([x.mT, start.mT], -1).mT
             self.own_shocks = torch.cat([noise.own.mT, noise.own.mT.index_select(-1, self.originals)], -1).mT
         self.initial, self.copies = x, x.shape[1] - self.members
+        # Copies are of the first members, in one or more runs.
+        self.copied = 0 if originals is None else int(originals.max()) + 1
 
     def shocks(self) -> Tensor:
         """σΔW on every date."""

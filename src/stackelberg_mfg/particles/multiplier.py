@@ -11,6 +11,7 @@ from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.costate_errors import CostateErrors
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
@@ -21,6 +22,8 @@ from stackelberg_mfg.particles.rollout import ParticleRollout
 
 # How far copies are displaced in all, as a share of the state's spread: small, yet far above rounding.
 _DISPLACEMENT = 0.01
+# The same for copies displaced to both sides: enough that many pairs straddle a kink.
+_WIDE_DISPLACEMENT = 0.1
 
 
 def copy_count(size: Size, m: int) -> int:
@@ -35,6 +38,8 @@ def rollout_with_multiplier(
     game, response, ranks = diffusion.game, strategy.response, shards.world_size()
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
+    if response.learned_features:
+        return _rollout_with_pairs(diffusion, strategy, noise, multiplier, copies)
     epsilon = _DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * game.T)
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
     is_copy = (torch.arange(members + copies) >= members).to(diffusion.like)[:, None]
@@ -50,6 +55,43 @@ def rollout_with_multiplier(
     unhedged = response.in_time(response.weight - multiplier.hedged_with)
     change = shards.average(change - (unhedged * _martingale_gradient(costs.paths)).sum())
     rollout.multiplier_term = change / (epsilon * game.T)
+    return rollout
+
+
+def _rollout_with_pairs(
+    diffusion: Diffusion, strategy: Strategy, noise: Noise, multiplier: Multiplier, pairs: int
+) -> ParticleRollout:
+    """The same term, with a gradient that takes no second derivative of a cost in the state.
+
+    At a kink that derivative is a spike, which a few paths hit and the rest miss. But where features are rich
+    enough for p to be the gradient of the value, p itself prices whatever moves a copy. So the gradient is
+    not followed along the copies' paths, and each step's drift is charged at p instead.
+    """
+    populations, members, _ = noise.initial.shape
+    T, dt = diffusion.game.T, diffusion.dt
+    epsilon = _WIDE_DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * T)
+    psi = strategy.response.layers(multiplier.weight, populations)
+    first = (1 - 2 * (torch.arange(pairs) // 2 % 2)).to(diffusion.like)
+    side = torch.cat([first.new_zeros(members), first, -first])
+
+    def along_psi(step: Step) -> Tensor:
+        return (torch.bmm(psi[step.date], step.features) * (side * epsilon * dt)).mT
+
+    copies = CostateErrors(diffusion, strategy, noise, pairs, 2, along_psi)
+    overlaps = [
+        torch.bmm(step.features.detach()[..., copies.first], error).mean(0)
+        for step, error in zip(copies.steps, copies.errors, strict=True)
+    ]
+    term = (strategy.response.in_time(multiplier.weight) * torch.stack(overlaps)).sum() * dt / (pairs * T)
+
+    drifts = torch.stack([step.drift.expand_as(step.x)[:, members:].mT for step in copies.steps]).mT
+    steps = copies.p * copies.displacements.detach() - copies.landing_costates() * drifts * dt
+    change = ((steps.sum(0).sum(-1) - copies.cost) * side[members:]).mean() / (epsilon * T)
+    is_member = (side == 0).to(side)[:, None]
+    for x in copies.paths.state_on_date[1:]:
+        x.register_hook(lambda gradient: gradient * is_member)  # type: ignore[no-untyped-call]
+    rollout = ParticleRollout(copies.costs)
+    rollout.multiplier_term = shards.average(term + (change - change.detach()))
     return rollout
 
 

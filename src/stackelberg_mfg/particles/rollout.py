@@ -61,7 +61,7 @@ class ParticleRollout(Rollout):
         forward = self.paths.passes[name]
         if name != "payment":
             # The agents' equations are sums over the members who have copies, so their Gram matrix is too.
-            agents = (self.ensemble.copies or members) if name == "response" else members
+            agents = (self.ensemble.copied or members) if name == "response" else members
             return network.gram(shards.average(forward.moments(agents)))
         # A payment sums over dates, and its constant is the lump sum: so this is the form of its variance.
         features = torch.tensordot(network.basis.T, torch.stack(forward.features)[..., :members], 1)

@@ -24,6 +24,10 @@ class Volatility:
         """From (dates, populations, m, agents) to (dates, populations, agents, m)."""
         return (self.own_step * normals if len(self.own_step) == 1 else self.own_step @ normals).mT
 
+    def per_variance(self, moves: Tensor) -> Tensor:
+        """Moves (..., m), divided by the covariance of an agent's own shock."""
+        return (torch.linalg.inv(self.own_step @ self.own_step.T) @ moves.mT).mT  # type: ignore[no-any-return]
+
     def common_shocks(self, normals: Tensor) -> Tensor:
         """From (dates, 1, m, populations) to (dates, populations, 1, m)."""
         return (self.common_step @ normals).permute(0, 3, 1, 2)

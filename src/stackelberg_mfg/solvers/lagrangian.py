@@ -16,7 +16,10 @@ from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.refinement import Refinement
+from stackelberg_mfg.numerics.reviews import Reviews
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
@@ -29,10 +32,10 @@ class LagrangianSolver(StrategySolver):
         engine, settings, strategy = self.engine(), self.settings, self._new_strategy(problem)
         strategy.binds_participation = True
         self.lagrangian = Lagrangian(strategy, engine)
-        search = Search(engine.budget.first_tolerance(settings.tolerance), nested=settings.solver == "nested")
         self.refinement = Refinement(
-            search, settings.tolerance, not engine.budget.fresh_samples, settings.steps
+            self._new_search(), settings.tolerance, not engine.budget.fresh_samples, settings.steps
         )
+        self.reviews = Reviews()
         self._fixed_sample: tuple[Engine, Noise] | None = None
         engine.standardise_inputs(
             strategy, self.size, settings.seed, partial(self.lagrangian.trial_step, engine)
@@ -50,7 +53,13 @@ class LagrangianSolver(StrategySolver):
             cost_stderr=refinement.cost_stderr,
         )
 
+    def _new_search(self) -> Search:
+        tolerance = self.engine().budget.first_tolerance(self.settings.tolerance)
+        return Search(tolerance, nested=self.settings.solver == "nested")
+
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
+        # Lightning clears the gradients of the weights that it began with, but not of grown ones.
+        self.lagrangian.zero_grad()
         rollout = self.lagrangian(self.engine(), self._noise())
         # The penalty is reported but not followed. Euler's scheme leaves a floor under E[R²] that depends on
         # the policy, so its gradient would bend the answer; the multiplier enforces R = 0 without that.
@@ -82,6 +91,29 @@ class LagrangianSolver(StrategySolver):
         if evaluation.finite and not self.strategy.explicit:
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
+        # Where a grid stands by, it does better than learned features.
+        if self.patience is None and self.reviews.due(self.refinement):
+            self._review_features(point, evaluation.follower_metric)
+
+    def _review_features(self, point: Tensor, metric: Metric) -> None:
+        """Learn features where the principal last stood, if they are needed, and search again with them."""
+        before, had_learned = self.refinement.search, self.strategy.response.learned is not None
+        if before.region.center.exists and not before.done:
+            self.lagrangian.move_to(before.region.center.point, metric)
+        seed = seed_of(self.settings.seed, "features", self.step)
+        with shards.whole():
+            gain = self.engine().learn_features(
+                self.strategy, self.size, seed, self.reviews.stuck(self.refinement)
+            )
+        if gain is None:
+            self.lagrangian.move_to(point, metric)
+            return
+        search = self._new_search()
+        if had_learned:
+            search.inherit(before)
+        self.lagrangian.follow_growth()
+        self.reviews.note_growth(gain, self.refinement)
+        self.refinement = self.refinement.afresh(search)
 
     def final_strategy(self, size: Size) -> Strategy:
         strategy = copy.deepcopy(self.strategy)
@@ -90,7 +122,11 @@ class LagrangianSolver(StrategySolver):
         return strategy.requires_grad_(False)
 
     def scratch(self) -> dict[str, Any]:
-        return {"lagrangian": self._own_tensors(), "refinement": state.to_plain(self.refinement)}
+        return {
+            "lagrangian": self._own_tensors(),
+            "refinement": state.to_plain(self.refinement),
+            "reviews": state.to_plain(self.reviews),
+        }
 
     def load_scratch(self, scratch: dict[str, Any]) -> bool:
         same_tensors = scratch["lagrangian"].keys() == self._own_tensors().keys()
@@ -98,12 +134,13 @@ class LagrangianSolver(StrategySolver):
             return False
         self.lagrangian.load_state_dict(scratch["lagrangian"], strict=False)
         state.restore(self.refinement, scratch["refinement"])
+        self.reviews = Reviews(**scratch.get("reviews", {}))
         return True
 
     def start_from_answer(self) -> None:
         # The steps taken count against the budget, and number the fresh samples.
         self.refinement.step = self.step
-        self.lagrangian.hedged_with.copy_(self.strategy.response.weight.detach())
+        self.lagrangian.follow_growth()
 
     def _own_tensors(self) -> dict[str, Tensor]:
         """The multiplier, and whatever else the Lagrangian adds to the strategy."""

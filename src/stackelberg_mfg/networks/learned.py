@@ -1,0 +1,79 @@
+"""Hidden layers that a network grows where its fixed features are not enough."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from stackelberg_mfg.networks.encoders import Memory
+
+_WIDTH = 32
+_MEMORY_WIDTH = 12
+_DRAWN = torch.float32
+
+
+class LearnedLayers(nn.Module):
+    """Two tanh layers of time and the inputs, and an output of their own, which the last layer corrects.
+
+    The layers also read the inputs' mean square, and the output has a term in which they scale the inputs.
+    With many inputs, no few tanh units could stand in for either. `recurrent` adds an LSTM over the path.
+    Inputs are measured from a fixed origin, as a kink stays where it is when the population moves.
+    """
+
+    width = _WIDTH
+    origin: Tensor
+    spread: Tensor
+    size: Tensor
+    bends: Tensor
+    clock: Tensor
+
+    def __init__(self, inputs: int, outputs: int, dates: int, recurrent: bool, seed: int = 0) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(seed)
+        self.register_buffer("origin", torch.zeros(inputs, 1, dtype=_DRAWN))
+        self.register_buffer("spread", torch.ones(inputs, 1, dtype=_DRAWN))
+        # The scale of the output. While it is zero, the layers only give features.
+        self.register_buffer("size", torch.zeros((), dtype=_DRAWN))
+        # The two directions in which the output is farthest from linear.
+        self.register_buffer("bends", torch.eye(outputs, dtype=_DRAWN)[:, :2].clone())
+        # Noise smooths a terminal kink over a width that grows as the root of the time left.
+        left = torch.arange(dates, 0, -1, dtype=_DRAWN) / dates
+        clock = torch.stack([torch.ones_like(left), 3 * (0.5 - left), 4 * (0.7 - left.sqrt())], 1)
+        self.register_buffer("clock", clock[:, None, :, None], persistent=False)
+        self.memory = Memory(inputs, _MEMORY_WIDTH, dates, generator) if recurrent else None
+
+        def layer(rows: int, columns: int, scale: float) -> nn.Parameter:
+            return nn.Parameter(scale * torch.randn(rows, columns, generator=generator, dtype=_DRAWN))
+
+        read = inputs + 1 + recurrent * _MEMORY_WIDTH
+        self.first = layer(_WIDTH, 3 + read, 0.5)
+        self.first.data[:, 3:] *= 2 / read**0.5
+        self.second = layer(_WIDTH, 3 + _WIDTH, _WIDTH**-0.5)
+        self.head = layer(outputs + 1, _WIDTH, 0.0)
+
+    def begin(self) -> Callable[[int, Tensor], tuple[Tensor, Tensor]]:
+        """As `Encoder.begin`, but the function gives the features and the output."""
+        remember = self.memory.begin() if self.memory else None
+
+        def encode(date: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
+            inputs = (inputs - self.origin) / self.spread
+            return self._layers(self.clock[date], inputs, remember(inputs) if remember else None)
+
+        return encode
+
+    def forward(self, inputs: Tensor, dates: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
+        """The same for inputs (dates, inputs, agents) at once. With a memory, they must be whole paths."""
+        inputs = (inputs - self.origin) / self.spread
+        return self._layers(self.clock[dates, 0], inputs, self.memory(inputs) if self.memory else None)
+
+    def _layers(self, clock: Tensor, inputs: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        radius = (1 + (inputs * inputs).mean(1, keepdim=True)).sqrt() - 1.4
+        hidden = torch.cat([inputs, radius] if memory is None else [inputs, radius, memory], 1)
+        for weight in (self.first, self.second):
+            bias, slopes = weight[:, :3] @ clock, weight[:, 3:].expand(len(inputs), -1, -1)
+            hidden = torch.baddbmm(bias, slopes, hidden).tanh_()
+        head = torch.bmm((self.size * self.head).expand(len(inputs), -1, -1), hidden)
+        output, gate = head[:, :-1], head[:, -1:]
+        # A costate's components pair with the state's, which come first among the inputs.
+        paired = output.shape[1]
+        return hidden, output + gate * inputs[:, :paired] if 1 < paired <= inputs.shape[1] else output

@@ -1,0 +1,48 @@
+"""When to ask whether the features suffice: where a first search ends, and once where it gets stuck."""
+
+from dataclasses import dataclass
+
+from stackelberg_mfg.numerics.refinement import Refinement
+
+_MOST_GROWTHS = 6
+# New features are of no use without a search to follow.
+_LEAST_STEPS_LEFT = 30
+_FAILURES_WHEN_STUCK = 2
+_ITERATIONS_WHEN_STUCK = 25
+_SLIGHT_GAIN = 5e-4
+
+
+@dataclass
+class Reviews:
+    growths: int = 0
+    # Whether each question has been asked of the present features.
+    asked_when_stuck: bool = False
+    asked_at_end: bool = False
+
+    def due(self, refinement: Refinement) -> bool:
+        """Whether to ask now. Each occasion is given once."""
+        if self.growths >= _MOST_GROWTHS or refinement.steps_left < _LEAST_STEPS_LEFT or self.asked_at_end:
+            return False
+        if refinement.rounds:
+            self.asked_at_end = True
+            return refinement.rounds == 1
+        if self.asked_when_stuck or refinement.phase != "first search" or not self.stuck(refinement):
+            return False
+        self.asked_when_stuck = True
+        return True
+
+    @staticmethod
+    def stuck(refinement: Refinement) -> bool:
+        search = refinement.search
+        never_settled = search.inner.stalled and search.inner.iterations >= _ITERATIONS_WHEN_STUCK
+        return never_settled or search.region.failures >= _FAILURES_WHEN_STUCK
+
+    def note_growth(self, gain: float, refinement: Refinement) -> None:
+        # Where a search had settled and retraining gained little, more would gain less.
+        enough = (
+            self.growths > 0
+            and refinement.search.done
+            and not refinement.search.gave_up
+            and gain < _SLIGHT_GAIN
+        )
+        self.growths, self.asked_when_stuck, self.asked_at_end = self.growths + 1, False, enough
