@@ -5,24 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from references import concave_contract, grid_bilevel, nested_epidemic, paid_tax
+from references.learning_games import ConcaveContract
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic
+from stackelberg_mfg.models import EmissionsTax, Epidemic
 
 pytestmark = pytest.mark.slow
 EXAMPLES = Path(__file__).parent.parent / "examples"
-
-
-class ConcaveContract(Contract):
-    r = 0.25
-
-    def utility(self, xi):
-        return torch.log1p(self.r * xi) / self.r
-
-    def inverse_utility(self, u):
-        return torch.expm1(self.r * u) / self.r
 
 
 class PaidTax(EmissionsTax):

@@ -1,6 +1,7 @@
 """Hidden layers that a network grows where its fixed features are not enough."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ class LearnedLayers(nn.Module):
     width = _WIDTH
     origin: Tensor
     spread: Tensor
+    usual_radius: Tensor
     size: Tensor
     bends: Tensor
     clock: Tensor
@@ -32,6 +34,7 @@ class LearnedLayers(nn.Module):
         generator = torch.Generator().manual_seed(seed)
         self.register_buffer("origin", torch.zeros(inputs, 1, dtype=_DRAWN))
         self.register_buffer("spread", torch.ones(inputs, 1, dtype=_DRAWN))
+        self.register_buffer("usual_radius", torch.zeros(dates, 1, 1, 1, dtype=_DRAWN))
         # The scale of the output. While it is zero, the layers only give features.
         self.register_buffer("size", torch.zeros((), dtype=_DRAWN))
         # The two directions in which the output is farthest from linear.
@@ -47,9 +50,16 @@ class LearnedLayers(nn.Module):
 
         read = inputs + 1 + recurrent * _MEMORY_WIDTH
         self.first = layer(_WIDTH, 3 + read, 0.5)
-        self.first.data[:, 3:] *= 2 / read**0.5
+        # Among many inputs, few directions will matter, and weight on the others would have to be unlearned.
+        self.first.data[:, 3 : 3 + inputs] *= min(1.4, 2.5 * inputs**-0.75)
         self.second = layer(_WIDTH, 3 + _WIDTH, _WIDTH**-0.5)
         self.head = layer(outputs + 1, _WIDTH, 0.0)
+
+    def standardise(self, inputs: Tensor) -> None:
+        """Adopt the origin and the scale of these inputs, shaped (dates, inputs, agents)."""
+        spread, origin = (part[:, None] for part in torch.std_mean(inputs, (0, 2)))
+        self.origin, self.spread = origin, torch.where(spread > 1e-5 * origin.abs(), spread, 1 + origin.abs())
+        self.usual_radius = _radius((inputs - origin) / self.spread).mean(-1, keepdim=True)[:, None]
 
     def begin(self) -> Callable[[int, Tensor], tuple[Tensor, Tensor]]:
         """As `Encoder.begin`, but the function gives the features and the output."""
@@ -57,17 +67,17 @@ class LearnedLayers(nn.Module):
 
         def encode(date: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
             inputs = (inputs - self.origin) / self.spread
-            return self._layers(self.clock[date], inputs, remember(inputs) if remember else None)
+            return self._layers(date, inputs, remember(inputs) if remember else None)
 
         return encode
 
     def forward(self, inputs: Tensor, dates: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The same for inputs (dates, inputs, agents) at once. With a memory, they must be whole paths."""
         inputs = (inputs - self.origin) / self.spread
-        return self._layers(self.clock[dates, 0], inputs, self.memory(inputs) if self.memory else None)
+        return self._layers((dates, 0), inputs, self.memory(inputs) if self.memory else None)
 
-    def _layers(self, clock: Tensor, inputs: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
-        radius = (1 + (inputs * inputs).mean(1, keepdim=True)).sqrt() - 1.4
+    def _layers(self, when: Any, inputs: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        clock, radius = self.clock[when], _radius(inputs) - self.usual_radius[when]
         hidden = torch.cat([inputs, radius] if memory is None else [inputs, radius, memory], 1)
         for weight in (self.first, self.second):
             bias, slopes = weight[:, :3] @ clock, weight[:, 3:].expand(len(inputs), -1, -1)
@@ -77,3 +87,8 @@ class LearnedLayers(nn.Module):
         # A costate's components pair with the state's, which come first among the inputs.
         paired = output.shape[1]
         return hidden, output + gate * inputs[:, :paired] if 1 < paired <= inputs.shape[1] else output
+
+
+def _radius(inputs: Tensor) -> Tensor:
+    """Its spread among agents is about the same for any number of inputs."""
+    return (inputs.shape[1] + (inputs * inputs).sum(1, keepdim=True)).sqrt()

@@ -32,18 +32,12 @@ class Examples:
         )
 
 
-def new_layers(network: Network, examples: Examples, seed: int) -> LearnedLayers:
-    layers = network.blank_layers(seed)
-    spread, origin = torch.std_mean(examples.inputs, (0, 2))
-    layers.origin = origin[:, None]
-    layers.spread = torch.where(spread > 1e-5 * origin.abs(), spread, 1 + origin.abs())[:, None]
-    return layers
-
-
 def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> None:
     """Train them on what is left of the targets by a linear function on each date, which comes for free."""
     inputs, generator = examples.inputs, torch.Generator().manual_seed(seed)
     rate = _RATE / 2 if layers.size else _RATE
+    if not layers.size:
+        layers.standardise(inputs)
     with torch.no_grad():
         output = torch.cat([layers(part)[1] for part in inputs.split(1024, -1)], -1)
         left = _without_linear_part(examples.targets - output, (inputs - layers.origin) / layers.spread)
@@ -56,6 +50,7 @@ def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> N
     paths = min(agents, max(_POINTS_PER_STEP // chosen, _LEAST_PATHS_PER_STEP))
     weights = list(layers.requires_grad_().parameters())
     optimiser, scale = Soap(weights), left.square().mean()
+    rows = torch.cat([inputs.mT, targets.mT], -1).contiguous()
     for step in range(steps):
         when = torch.randperm(dates, generator=generator)[:chosen] if chosen < dates else torch.arange(dates)
         first = torch.randint(
@@ -63,7 +58,8 @@ def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> N
         )
         who = first + torch.arange(paths)
         with torch.enable_grad():
-            error = layers(inputs[when[:, None], :, who].mT, when)[1] - targets[when[:, None], :, who].mT
+            read, wanted = rows[when[:, None], who].mT.split([inputs.shape[1], targets.shape[1]], 1)
+            error = layers(read, when)[1] - wanted
             gradients = torch.autograd.grad(error.square().mean() / scale, weights)
         optimiser.step(gradients, rate * min((step + 1) / 20, (1 + math.cos(math.pi * step / steps)) / 2))
     layers.requires_grad_(False)
@@ -83,7 +79,9 @@ def last_layer(network: Network, examples: Examples) -> Tensor:
         overlap = overlap + (features @ (part[2] - offset).mT).double() / agents
     gram = network.gram(moments + 1e-5 * torch.eye(moments.shape[-1]).to(moments)).cpu()
     overlap = torch.tensordot(network.basis.T.to(overlap), overlap, 1).cpu() / len(moments)
-    weight = torch.linalg.solve(gram + network.ridge(*_RIDGE), overlap.view(*gram.shape[:2], -1))
+    weight: Tensor = torch.linalg.solve_ex(gram + network.ridge(*_RIDGE), overlap.view(*gram.shape[:2], -1))[
+        0
+    ]
     return weight.reshape(network.weight.shape).to(network.weight)
 
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 from stackelberg_mfg.numerics.refinement import Refinement
+from stackelberg_mfg.numerics.search import Search
 
-_MOST_GROWTHS = 6
+_MOST_GROWTHS = 4
 # New features are of no use without a search to follow.
 _LEAST_STEPS_LEFT = 30
 _FAILURES_WHEN_STUCK = 2
@@ -37,12 +38,8 @@ class Reviews:
         never_settled = search.inner.stalled and search.inner.iterations >= _ITERATIONS_WHEN_STUCK
         return never_settled or search.region.failures >= _FAILURES_WHEN_STUCK
 
-    def note_growth(self, gain: float, refinement: Refinement) -> None:
-        # Where a search had settled and retraining gained little, more would gain less.
-        enough = (
-            self.growths > 0
-            and refinement.search.done
-            and not refinement.search.gave_up
-            and gain < _SLIGHT_GAIN
-        )
-        self.growths, self.asked_when_stuck, self.asked_at_end = self.growths + 1, False, enough
+    def note_growth(self, gain: float, search: Search, has_leader: bool) -> None:
+        """`gain` is that of the last retraining. If it was slight, only a move of hers can call for more."""
+        settled = not has_leader or (self.growths > 0 and search.done and not search.gave_up)
+        self.growths, self.asked_when_stuck = self.growths + 1, False
+        self.asked_at_end = settled and gain < _SLIGHT_GAIN

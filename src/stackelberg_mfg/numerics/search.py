@@ -110,6 +110,9 @@ class Search:
 
     def _inner_tolerance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
+        if layout.leaders == 0 and evaluation.value_error:
+            # No use in being more exact than the equations are. The multiplier only prices an error here.
+            return floor * floor.new_tensor([1, 10])
         if self.nested or layout.leaders == 0:
             return floor / 5
         assert self.start is not None

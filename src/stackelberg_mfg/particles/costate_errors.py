@@ -1,7 +1,6 @@
 """How far p is from the gradient of an agent's value, measured on each date along each copy's path."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -10,15 +9,16 @@ from stackelberg_mfg.engine.noise import Noise
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.particles.costs import PathCosts
-from stackelberg_mfg.particles.cubature import Cubature
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.feedback import Feedback
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.surprises import cubature_for, surprises
 
-_LANDING_PAIRS = 8
+_LANDING_PAIRS = 16
+_MANY_COMPONENTS = 40
 # A prime, so that its multiples spread over any population.
 _STRIDE = 7919
 
@@ -57,22 +57,20 @@ class CostateErrors:
         assert paths.displacements is not None
         self.p, self.displacements = paths.costates[:, :, own], paths.displacements[:, :, own]
         self.shocks = self.ensemble.own_shocks[:, :, own]
-        layers = strategy.response.shared_layers
-        self.cubature = Cubature(diffusion.volatility, None if layers is None else layers.bends)
 
         self.last_shocks = self._last_shocks(noise.own[-1])
         landings = (paths.final_state[:, own] - self.shocks[-1])[:, None] + self.last_shocks
         running = costs.running[:, :, own].sum(0) * diffusion.dt
         self.cost = running + self._terminal_cost(landings).mean(1) - costs.utility[:, own]
 
-        hedge = self._hedge_along_paths() if strategy.reads_path else self._surprises()
+        hedge = self._hedge_along_paths() if strategy.reads_path else surprises(paths, steps, self.first)
         *slopes, at_landings = torch.autograd.grad(
             hedge + (costs.common_curvature_term() - self.cost).sum(),
             [*(step.displacement for step in steps), landings],  # type: ignore[list-item]
             retain_graph=True,
             materialize_grads=True,
         )
-        self.terminal_slopes = -at_landings * 2 * _LANDING_PAIRS
+        self.terminal_slopes = -at_landings * landings.shape[1]
         slope = torch.stack([slope[:, self.first].mT for slope in slopes]).mT
         self.errors = self.p[:, :, :measured].detach() + slope
 
@@ -88,8 +86,9 @@ class CostateErrors:
         """Members' shocks of evenly spread sizes, and their opposites: (populations, landings, copies, m)."""
         members, originals = self.ensemble.members, self.ensemble.originals
         assert originals is not None
-        strata = torch.arange(_LANDING_PAIRS).to(originals)[:, None] * members // _LANDING_PAIRS
-        by_size = self.cubature.reach(shocks).argsort(stable=True)
+        pairs = _LANDING_PAIRS if shocks.shape[-1] <= _MANY_COMPONENTS else _LANDING_PAIRS // 2
+        strata = torch.arange(pairs).to(originals)[:, None] * members // pairs
+        by_size = cubature_for(self.paths).reach(shocks).argsort(stable=True)
         ranked = shocks.take_along_dim(by_size[..., None], 1)
         chosen = ranked[:, (originals * _STRIDE + strata) % members]
         return torch.cat([chosen, -chosen], 1)
@@ -99,31 +98,13 @@ class CostateErrors:
         lam = paths.policy[-1]
         if lam.shape[1] > 1:
             everyone = torch.cat([paths.final_state[:, :members], x], 1)
-            lam = self._feedback().policy(paths.diffusion.dates, everyone, paths.final)[:, members:]
+            feedback = Feedback(paths.diffusion, paths.strategy, self.ensemble.forward_pass)
+            lam = feedback.policy(paths.diffusion.dates, everyone, paths.final)[:, members:]
         cost = per_agent(paths.diffusion.game.terminal_cost(x, paths.final, lam), x)
         return cost.reshape(landings.shape[:-1])
-
-    def _surprises(self) -> Tensor:
-        """A sum whose gradient in each state is p there, less the mean of p over that step's shock."""
-        feedback, members, total = self._feedback(), self.ensemble.members, self.p.new_zeros(())
-        for before, step in pairwise(self.steps):
-            assert before.displacement is not None
-            with torch.no_grad():
-                shock = self.ensemble.own_shocks[before.date, :, self.first]
-                nodes = self.cubature.nodes(shock) - (shock + before.displacement[:, self.first])
-                inputs = step.inputs[..., self.first].repeat(1, 1, len(nodes))
-                inputs[:, : shock.shape[-1]] += nodes.permute(1, 3, 0, 2).flatten(2)
-                p, _ = feedback.costate(step.date, torch.cat([step.inputs[..., :members], inputs], -1))
-                mean = self.cubature.weights @ p.mT[..., members:].unflatten(2, (len(nodes), -1))
-                surprise = step.p[:, self.first] - mean.mT
-            total = total + (surprise * step.x[:, self.first]).sum()
-        return total
 
     def _hedge_along_paths(self) -> Tensor:
         """A memory cannot be asked about other landings, so Σ z·ΔW stands in for the surprises."""
         moves = self.displacements.detach() + torch.cat([self.shocks[:-1], 0 * self.shocks[-1:]])
         swings = self.costs.linear_swings(moves).detach()
         return (self.p * moves + swings * self.displacements).sum()
-
-    def _feedback(self) -> Feedback:
-        return Feedback(self.paths.diffusion, self.paths.strategy, self.ensemble.forward_pass)

@@ -2,100 +2,102 @@
 
 import copy
 import math
-import os
+from collections.abc import Callable
+from functools import partial
+from itertools import count
 
 import torch
-from torch import Tensor
 
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks import regression
+from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.networks.regression import Examples
-from stackelberg_mfg.particles.costate_errors import CostateErrors
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.targets import Targets
 
 # Shares of what the control is worth. A gain is quadratic in the control's error: 1e-4 is an error of 1 %.
 _HARMLESS_GAIN = 3e-4
 _WORTHWHILE_GAIN = 1e-4
+_LARGE_GAIN = 1e-3
 _FIRST_LOOK = 256
 _TRAINING_PATHS = 4096
 _TRAINING_STEPS = 1000
-
-
-class _Trial:
-    """Copies of a fresh population, with what each one's path says that her p should have been."""
-
-    def __init__(self, diffusion: Diffusion, strategy: Strategy, size: Size, seed: int) -> None:
-        measured = CostateErrors(diffusion, strategy, diffusion.draw(size, seed), size.agents)
-        self.hamiltonian, self.members, paths = diffusion.hamiltonian, size.agents, measured.paths
-        with torch.no_grad():
-            states, self.controls = paths.states[:-1].detach(), paths.controls.detach()
-            self.t, self.x, self.lam = diffusion.times[:-1], states, paths.policy[:-1].detach()
-            self.mu = paths.ensemble.flow(states, self.controls)
-            targets = measured.p - measured.errors
-            # Each copy walks her original's path, so the same targets serve both.
-            self.targets = torch.cat([targets, targets], 2)
-            forward, encoder = paths.passes["response"], strategy.response.encoder
-            assert encoder is not None
-            inputs, fixed = (
-                torch.stack([own[:, :rows, size.agents :] for own in values])
-                for values, rows in ((forward.inputs, None), (forward.features, encoder.features))
-            )
-            self.examples = Examples(*(own.transpose(1, 2).flatten(2) for own in (inputs, fixed, targets.mT)))
-            arguments = self.t, self.x, self.controls, paths.costates.detach(), self.mu, self.lam
-            self.benefit = float(self.hamiltonian.benefit(*arguments).mean())
-
-    @torch.no_grad()
-    def gain(self, costates: Tensor) -> float:
-        """What an agent saves by acting on these costates instead, as a share of her control's worth."""
-        p = costates.unflatten(2, (-1, self.members)).permute(0, 2, 3, 1).repeat(1, 1, 2, 1)
-        better = self.hamiltonian.best(self.t, self.x, p, self.mu, self.lam, self.controls)
-        before, after = (
-            self.hamiltonian(self.t, self.x, alpha, self.targets, self.mu, self.lam)
-            for alpha in (self.controls, better)
-        )
-        return float((before - after).mean()) / self.benefit
+_MOST_ROUNDS = 5
 
 
 def learn_features(
     diffusion: Diffusion, strategy: Strategy, size: Size, seed: int, stuck: bool
 ) -> float | None:
-    """As `Engine.learn_features`."""
-    network = strategy.response
-    if strategy.explicit:
+    """As `Engine.learn_features`. Each round is a step of policy iteration, on fresh populations."""
+    # The price of risk under a curved utility is far too noisy along single paths to learn from.
+    if strategy.reads_value:
         return None
+    network, seeds = strategy.response, (seed_of(seed, "features", index) for index in count())
+    required = stuck and network.learned is None and not strategy.explicit
 
-    def trial(size: Size, index: int) -> _Trial:
-        return _Trial(diffusion, strategy, size, seed_of(seed, "training", index))
+    def sample(size: Size = size) -> Targets:
+        return Targets(diffusion, strategy, diffusion.draw(size, next(seeds)))
 
-    # An agent who knew her own future noise would gain more than any features can.
-    first = trial(Size(min(size.agents, max(_FIRST_LOOK // size.populations, 16)), size.populations), 0)
-    bound = first.gain(first.examples.targets)
-    if os.environ.get("DBG"):
-        print("  bound", bound, "stuck", stuck)
-    required = stuck and network.learned is None
-    if not (bound > _HARMLESS_GAIN or required):
-        return None
+    agents = max(_FIRST_LOOK, 4 * network.weight.shape[1]) // size.populations
+    look = Size(max(agents, 16), size.populations)
     paths = _TRAINING_PATHS * (1 if diffusion.game.state_dim <= 2 else 2)
-    count = math.ceil(paths / (size.agents * size.populations))
-    examples = Examples.joined([trial(size, 2 + index).examples for index in range(count)])
+    gain, last_error = None, math.inf
+    for _ in range(_MOST_ROUNDS):
+        error, unexplained = _first_look(network, partial(sample, look))
+        # Under strong interaction a best response overshoots. Then the search must settle the agents first.
+        if not (required or (unexplained > _HARMLESS_GAIN and error < 0.7 * last_error)):
+            break
+        learned = _train(
+            network, sample, math.ceil(paths / (size.agents * size.populations)), next(seeds), required
+        )
+        if learned is None:
+            return None if gain is None else 0.0
+        gain, last_error, required = learned, error, False
+        if gain < _LARGE_GAIN:
+            break
+    return gain
+
+
+def _first_look(network: Network, sample: Callable[[], Targets]) -> tuple[float, float]:
+    """What knowing each path's own future would gain, and how much of that the present features miss.
+
+    No features can gain more. Noise in fitted weights inflates it, so a network that has not grown yet gets
+    a second look, with weights from the first.
+    """
+    fitted = network.weight.detach().clone()
+    errors = []
+    for _ in range(1 if network.learned else 2):
+        targets = sample()
+        weight = regression.last_layer(network, targets.examples)
+        errors.append(targets.gain(targets.examples.targets))
+        unexplained = errors[-1] - _gain(network, weight, targets)
+        if not unexplained > _HARMLESS_GAIN:
+            break
+        network.weight.data.copy_(weight)
+    network.weight.data.copy_(fitted)
+    return errors[0], unexplained
+
+
+def _train(
+    network: Network, sample: Callable[[], Targets], samples: int, seed: int, required: bool
+) -> float | None:
+    """Train layers, and adopt them if they beat a refit of the present features on a further population."""
+    examples = Examples.joined([sample().examples for _ in range(samples)])
     if not examples.targets.isfinite().all():
         return None
-
     grown = copy.deepcopy(network)
-    layers = grown.learned or regression.new_layers(network, examples, seed)
+    layers = grown.learned or network.blank_layers(seed)
     regression.train(layers, examples, _TRAINING_STEPS, seed)
     grown.grow(layers)
-    weights = [regression.last_layer(own, examples) for own in (network, grown)]
-    held_out = trial(size, 1)
-    before, after = (
-        held_out.gain(regression.predict(own, weight, held_out.examples))
-        for own, weight in zip((network, grown), weights, strict=True)
-    )
-    if os.environ.get("DBG"):
-        print("  gains", before, after, after - before, __import__("time").process_time())
-    if not after - before > (-torch.inf if required else _WORTHWHILE_GAIN):
+    held_out, weight = sample(), regression.last_layer(grown, examples)
+    gain = _gain(grown, weight, held_out) - _gain(network, regression.last_layer(network, examples), held_out)
+    if not gain > (-math.inf if required else _WORTHWHILE_GAIN):
         return None
     network.grow(layers)
-    network.weight.data.copy_(weights[1])
-    return after - before
+    network.weight.data.copy_(weight)
+    return gain
+
+
+def _gain(network: Network, weight: torch.Tensor, targets: Targets) -> float:
+    return targets.gain(regression.predict(network, weight, targets.examples))

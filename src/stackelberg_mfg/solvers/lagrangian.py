@@ -109,10 +109,11 @@ class LagrangianSolver(StrategySolver):
             self.lagrangian.move_to(point, metric)
             return
         search = self._new_search()
-        if had_learned:
+        # An explicit payment makes the features hers, so what was known of her weights no longer holds.
+        if had_learned and not self.strategy.explicit:
             search.inherit(before)
         self.lagrangian.follow_growth()
-        self.reviews.note_growth(gain, self.refinement)
+        self.reviews.note_growth(gain, before, bool(self.lagrangian.leaders))
         self.refinement = self.refinement.afresh(search)
 
     def final_strategy(self, size: Size) -> Strategy:

@@ -1,0 +1,91 @@
+"""A fresh population, with what each agent's path says that her p should have been."""
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.noise import Noise
+from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.hamiltonian import derivative
+from stackelberg_mfg.networks.regression import Examples
+from stackelberg_mfg.particles.costate_errors import CostateErrors
+from stackelberg_mfg.particles.costs import PathCosts
+from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.ensemble import Ensemble
+from stackelberg_mfg.particles.euler import Step
+from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.surprises import surprises
+
+
+class Targets:
+    """That is the gradient of her own value or, under an explicit payment, what suits the principal best."""
+
+    def __init__(self, diffusion: Diffusion, strategy: Strategy, noise: Noise) -> None:
+        self.hamiltonian, self.members = diffusion.hamiltonian, noise.initial.shape[1]
+        if strategy.explicit:
+            paths, errors = _principals_slopes(diffusion, strategy, noise)
+        else:
+            measured = CostateErrors(diffusion, strategy, noise, self.members)
+            paths, errors = measured.paths, measured.errors
+        self.t, self.mu = (
+            diffusion.times[:-1],
+            paths.ensemble.flow(paths.states[:-1].detach(), paths.controls.detach()),
+        )
+        self.x, self.lam, self.controls, p = (
+            path[: diffusion.dates, :, : self.members].detach()
+            for path in (paths.states, paths.policy, paths.controls, paths.costates)
+        )
+        self.costates = p - (errors @ self._stiffness(diffusion, p) if strategy.explicit else errors)
+        self.benefit = float(
+            self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).mean()
+        )
+
+        forward, encoder = paths.passes["response"], strategy.response.encoder
+        assert encoder is not None
+        inputs, fixed = (
+            torch.stack([own[:, :rows, : self.members].detach() for own in values])
+            for values, rows in ((forward.inputs, None), (forward.features, encoder.features))
+        )
+        self.examples = Examples(
+            *(own.transpose(1, 2).flatten(2) for own in (inputs, fixed, self.costates.mT))
+        )
+
+    @torch.no_grad()
+    def gain(self, costates: Tensor) -> float:
+        """What acting on these, shaped like `examples.targets`, saves: as a share of the control's worth."""
+        p = costates.unflatten(2, (-1, self.members)).permute(0, 2, 3, 1)
+        before, after = (
+            self.hamiltonian(self.t, self.x, alpha, self.costates, self.mu, self.lam)
+            for alpha in (self.controls, self._control(p))
+        )
+        return float((before - after).mean()) / self.benefit
+
+    def _control(self, p: Tensor) -> Tensor:
+        return self.hamiltonian.best(self.t, self.x, p, self.mu, self.lam, self.controls)
+
+    @torch.enable_grad()
+    def _stiffness(self, diffusion: Diffusion, p: Tensor) -> Tensor:
+        """The inverse of the mean of −∂b/∂p, which is the curvature in p of what an incentive costs."""
+        p = p.clone().requires_grad_()
+        drift = diffusion.drift(self.t, self.x, self._control(p), self.mu, self.lam)
+        rows = [derivative(part, p, graph=False).mean((0, 1, 2)) for part in drift.unbind(-1)]
+        inverse: Tensor = torch.linalg.pinv(-torch.stack(rows).nan_to_num(0, 0, 0), rtol=1e-4)
+        return inverse
+
+
+@torch.enable_grad()
+def _principals_slopes(diffusion: Diffusion, strategy: Strategy, noise: Noise) -> tuple[Trajectories, Tensor]:
+    """The derivative of her cost in each agent's p, per agent and unit of time."""
+    steps: list[Step] = []
+
+    def record(step: Step) -> Step:
+        steps.append(step)
+        return step
+
+    costs = PathCosts(paths := Trajectories(Ensemble(diffusion, noise), strategy, record))
+    if strategy.reads_path:
+        hedge = (costs.linear_swings(noise.own).detach()[:-1] * paths.states[1:-1]).sum()
+    else:
+        hedge = surprises(paths, steps, slice(None))
+    total = costs.principal_cost().sum() * paths.ensemble.members - hedge
+    slopes = torch.autograd.grad(total, [step.p for step in steps], materialize_grads=True)
+    return paths, torch.stack(slopes) / diffusion.dt
