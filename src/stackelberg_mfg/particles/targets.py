@@ -15,6 +15,8 @@ from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.surprises import surprises
 
+_LEAST_AGENTS_PER_COMPONENT = 25
+
 
 class Targets:
     """That is the gradient of her own value or, under an explicit payment, what suits the principal best."""
@@ -34,6 +36,7 @@ class Targets:
             path[: diffusion.dates, :, : self.members].detach()
             for path in (paths.states, paths.policy, paths.controls, paths.costates)
         )
+        errors = _without_linear_noise(errors, noise.own)
         self.costates = p - (errors @ self._stiffness(diffusion, p) if strategy.explicit else errors)
         self.benefit = float(
             self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).mean()
@@ -89,3 +92,18 @@ def _principals_slopes(diffusion: Diffusion, strategy: Strategy, noise: Noise) -
     total = costs.principal_cost().sum() * paths.ensemble.members - hedge
     slopes = torch.autograd.grad(total, [step.p for step in steps], materialize_grads=True)
     return paths, torch.stack(slopes) / diffusion.dt
+
+
+def _without_linear_noise(errors: Tensor, shocks: Tensor) -> Tensor:
+    """Take out the part that is linear in the shocks to come, which is all the noise of a linear game."""
+    if errors[0, ..., 0].numel() < _LEAST_AGENTS_PER_COMPONENT * errors.shape[-1]:
+        return errors
+    noise, cleaned = torch.zeros_like(errors[0].flatten(0, 1)), errors.clone()
+    for date in reversed(range(len(errors))):
+        causes = torch.cat([shocks[date].flatten(0, 1), noise], 1).double()
+        causes = causes / causes.norm(dim=0).clamp_min(1e-30)
+        gram = causes.T @ causes + 1e-8 * torch.eye(causes.shape[1]).to(causes)
+        slopes = torch.linalg.solve_ex(gram, causes.T @ errors[date].flatten(0, 1).double()).result
+        noise = (causes @ slopes).to(errors)
+        cleaned[date] -= noise.view_as(errors[date])
+    return cleaned

@@ -58,8 +58,6 @@ class LagrangianSolver(StrategySolver):
         return Search(tolerance, nested=self.settings.solver == "nested")
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
-        # Lightning clears the gradients of the weights that it began with, but not of grown ones.
-        self.lagrangian.zero_grad()
         rollout = self.lagrangian(self.engine(), self._noise())
         # The penalty is reported but not followed. Euler's scheme leaves a floor under E[R²] that depends on
         # the policy, so its gradient would bend the answer; the multiplier enforces R = 0 without that.
@@ -78,6 +76,8 @@ class LagrangianSolver(StrategySolver):
 
     def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
         evaluation = self.lagrangian.read(rollout)
+        # Lightning clears the gradients of the weights that it began with, but not of grown ones.
+        self.lagrangian.zero_grad()
         try:
             point = self.refinement.advance(
                 evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.standardise(beyond=0.35)
