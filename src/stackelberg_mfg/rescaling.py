@@ -20,7 +20,8 @@ class GameUnits:
     """Measures the game once. It is the `Rescaling` of a `Problem`."""
 
     def __init__(self, game: BaseGame) -> None:
-        self.game, self.units, self.spreads = game, Units.identity(game), Spreads()
+        self.game, self.units = game, Units.identity(game)
+        self.spreads = Spreads(0.0, 0.0, self.units.policy)
         self._precision: torch.dtype | None = None
         if isinstance(game, FiniteStateGame) and game.state_dim > _MOST_STATES:
             return

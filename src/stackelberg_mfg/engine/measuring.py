@@ -53,7 +53,8 @@ def measure(engine: Engine) -> tuple[Units, Spreads]:
         units = replace(units, statistics=trial.statistics())
     if engine.game.payment:
         units = _with_payment(units, engine, agent, principal)
-    return units, Spreads(*(spread if math.isfinite(spread) else 0.0 for spread in (agent, principal)))
+    agent, principal = (spread if math.isfinite(spread) else 0.0 for spread in (agent, principal))
+    return units, Spreads(agent, principal, Scale(trial.origin.double(), trial.policy_unit.double()))
 
 
 def _unless_ordinary(scale: Scale, limits: tuple[int, int]) -> Scale:

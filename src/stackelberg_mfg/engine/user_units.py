@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.engine.findings import Equilibria, Equilibrium, LocalOptimum, Valleys
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.queries import Paths, Queries
 from stackelberg_mfg.engine.score import Array, Curves, Estimate, Score
@@ -62,6 +63,23 @@ def score_to_user(score: Score, units: Units) -> Score:
         final_state=array_to_user(score.final_state, units.state),
         payment_sample=sample,
     )
+
+
+def equilibria_to_user(equilibria: Equilibria, units: Units) -> Equilibria:
+    found = (
+        Equilibrium(units.principal_total(one.principal_cost), curves_to_user(one.curves, units), one.amplification)
+        for one in equilibria.found
+    )
+    return replace(equilibria, found=tuple(found))
+
+
+def valleys_to_user(valleys: Valleys, units: Units) -> Valleys:
+    optima = (
+        LocalOptimum(units.principal_total(one.principal_cost), array_to_user(one.policy, units.policy))
+        for one in valleys.optima
+    )
+    unit = units.principal_cost.unit
+    return replace(valleys, optima=tuple(optima), missed=valleys.missed * unit, gain=valleys.gain * unit)
 
 
 class QueriesInUserUnits(Queries):

@@ -151,7 +151,7 @@ class Rescaled(View):
         return self._to_user(x, units.state), self.population_to_user(mu), self._to_user(lam, units.policy)
 
     def _time(self, t: Tensor) -> Tensor:
-        """The game's own date, free of the engine's rounding."""
+        """The game's nearest date, free of the engine's rounding."""
         return self._given(self._date(t).double() * self._game.dt)
 
     def _date(self, t: Tensor) -> Tensor:

@@ -106,8 +106,15 @@ class Units:
 
 @dataclass(frozen=True)
 class Spreads:
-    """How much each side's cost varies over ordinary states and choices, in the user's units. Tolerances are
-    shares of these, as no added constant inflates them. Zero where that is not known."""
+    """How much each side's cost varies over ordinary states and choices, or zero where that is not known.
+    Tolerances are shares of these, as no added constant inflates them. `policy` is as measured, however
+    ordinary."""
 
-    agent: float = 0.0
-    principal: float = 0.0
+    agent: float
+    principal: float
+    policy: Scale
+
+    def within(self, units: Units) -> "Spreads":
+        """From the user's units to these."""
+        policy = Scale(units.policy.from_user(self.policy.origin), self.policy.unit / units.policy.unit)
+        return Spreads(self.agent / units.agent_cost.unit, self.principal / units.principal_cost.unit, policy)

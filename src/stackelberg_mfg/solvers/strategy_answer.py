@@ -7,6 +7,11 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.certificate.stationarity import stationarity
+from stackelberg_mfg.certificate.other_equilibria import by_construction, equilibria
+from stackelberg_mfg.certificate.other_valleys import ValleySearch
+from stackelberg_mfg.certificate.sketch import Reading, Sketch, Subject
+from stackelberg_mfg.engine.findings import Equilibria, Valleys
+from stackelberg_mfg.engine.user_units import equilibria_to_user, valleys_to_user
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Engine
@@ -37,9 +42,7 @@ class StrategyAnswer(Answer):
         settings, spreads = problem.settings, problem.rescaling.spreads
         self.game, self.settings, self.cut_short = problem.engine().game, settings, cut_short
         self.rule = problem.rule
-        self._spreads = Spreads(
-            spreads.agent / units.agent_cost.unit, spreads.principal / units.principal_cost.unit
-        )
+        self._spreads = spreads.within(units)
         self._score = score(engine, strategy, size, settings.seed, self._spreads)
         self.score = score_to_user(self._score, units)
         self.learned_policy_of_time = strategy.rule is None and (
@@ -64,6 +67,29 @@ class StrategyAnswer(Answer):
     def stationarity(self) -> Estimate | None:
         return stationarity(self.engine, self.strategy, self._architecture, self.size, self.settings.seed)
 
+    def equilibria(self) -> Equilibria | None:
+        if self.strategy.explicit:
+            found = by_construction(self._subject)
+        elif self._sketch:
+            found = equilibria(*self._sketch)
+        else:
+            return None
+        return equilibria_to_user(found, self.units)
+
+    def valleys(self) -> Valleys | None:
+        if (self.strategy.policy is None and not self.strategy.explicit) or not self._sketch:
+            return None
+        return valleys_to_user(ValleySearch(*self._sketch).valleys(), self.units)
+
+    @cached_property
+    def _subject(self) -> Subject:
+        by_path = self.strategy.payment is not None and self.settings.network == "lstm"
+        return Subject(self.engine, self.strategy, self._architecture, self.size, self.settings.seed, self._score, self._spreads, by_path)
+
+    @cached_property
+    def _sketch(self) -> tuple[Sketch, Reading] | None:
+        return Sketch.coarse(self._subject)
+
     def advice(self, check: str) -> str:
         return advice_for(check, self.game, self.settings, self.cut_short)
 
@@ -73,7 +99,7 @@ class StrategyAnswer(Answer):
 
 
 @torch.no_grad()
-def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Spreads = Spreads()) -> Score:  # noqa: B008
+def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Spreads | None = None) -> Score:
     """Agents interact, so standard errors come from independent replicates of the whole population."""
     totals: list[Tensor] = []
     curves: list[Curves] = []
@@ -90,7 +116,7 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         estimate = Estimate.of(cost)
         # A constant in her cost may make it far larger or smaller than anything that is at stake.
         scale = abs(estimate.value) + 1e-30
-        if spreads.principal:
+        if spreads and spreads.principal:
             scale = min(max(scale, spreads.principal / 8), 8 * spreads.principal)
         if any(
             len(cost) >= n and not estimate.stderr > share * scale for n, share in engine.budget.replicates
@@ -102,7 +128,7 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         participation_shortfall=Estimate.of(shortfalls),
         terminal_residual=float(np.mean(residuals)),
         # The second term is for games in which the neutral control is best.
-        control_benefit=float(rollout.control_benefit()) + (1e-4 * spreads.agent or 1e-12),
+        control_benefit=float(rollout.control_benefit()) + ((spreads and 1e-4 * spreads.agent) or 1e-12),
         curves={name: np.mean([own[name] for own in curves], 0) for name in curves[0]}
         | {"t": curves[0]["t"]},
         final_state=np.mean(final_states, 0),

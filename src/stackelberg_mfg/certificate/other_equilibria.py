@@ -1,0 +1,115 @@
+"""Other equilibria under the answer's policy, and the stability of each, where no grid can hold the game.
+
+They are sought on a coarse sketch. Whatever would fail the answer is then confirmed on the game's own dates.
+"""
+
+import copy
+
+import numpy as np
+import torch
+
+from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+from stackelberg_mfg.certificate.sketch import SAME, Reading, Sketch, Subject
+from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
+from stackelberg_mfg.engine.rollout import Rollout
+from stackelberg_mfg.engine.score import Array
+
+# How far populations are pushed, in their spreads.
+_PUSH = 15.0
+# An amplification above this on the sketch is measured again.
+_DOUBTFUL = 0.8
+# The share of what her control is worth that an agent may gain in another equilibrium, as that is solved roughly.
+_ROUGH_EXPLOITABILITY = 0.02
+
+
+def by_construction(subject: Subject) -> Equilibria:
+    width = (
+        "None were sought. An explicit payment refunds whatever the others cost an agent, so her choice on "
+        "each date depends on the present alone, and the population has one way to go."
+    )
+    if subject.engine.hamiltonian.coupled:
+        width += " Her control reads the others' on the same date, and no other such fixed point was sought."
+    return Equilibria((Equilibrium(subject.score.principal_cost.value, subject.score.curves, None),), width)
+
+
+def equilibria(sketch: Sketch, home: Reading) -> Equilibria:
+    subject, known, starts, settled = sketch.subject, [home], 0, 0
+    for push in sketch.pushes():
+        for sign in (1, -1):
+            point = sketch.pushed(home, sketch.agents, sign * push, _PUSH)
+            end = None if point is None else sketch.equilibrium(point, 1e-3, tuple(known))
+            starts, settled = starts + 1, settled + (end is not None)
+            if end is not None and not any(end is one for one in known):
+                known.append(end)
+
+    own = amplification(sketch, home)
+    others: list[Equilibrium] = []
+    if len(known) > 1 or own is None or own > _DOUBTFUL:
+        fine = Sketch.refined_answer(subject)
+        fine_home = fine.equilibrium(fine.start, 1e-3)
+        own = None if fine_home is None else amplification(fine, fine_home)
+        confirmed = [] if fine_home is None else [fine_home]
+        others = [one for reading in known[1:] if (one := _confirmed(sketch, reading, confirmed))]
+    width = (
+        f"Solved again on {sketch.engine.dates} dates from {starts} populations, pushed up to {_PUSH:g} spreads "
+        f"to each side, of which {settled} settled. "
+    )
+    width += "Stability could not be measured." if own is None else "Stability is by Arnoldi's iteration."
+    return Equilibria((Equilibrium(subject.score.principal_cost.value, subject.score.curves, own), *others), width)
+
+
+def amplification(sketch: Sketch, at: Reading) -> float | None:
+    """The rightmost eigenvalue of: a costate ↦ the population that it brings about ↦ the best response to that.
+
+    One step of policy iteration has the derivative of the whole best response, as it is Newton's method.
+    """
+    (gram,) = at.evaluation.follower_metric.grams
+    root, failed = torch.linalg.cholesky_ex(gram)
+    shape, nudge = (*gram.shape[:2], -1), 0.01 * at.size
+
+    def derivative(direction: Array) -> Array:
+        """In coordinates whose length is the size of the costate's change."""
+        length = float(np.linalg.norm(direction))
+        change = torch.linalg.solve_triangular(root.mT, torch.from_numpy(direction).view(shape), upper=True)
+        point = at.point.clone()
+        point[sketch.agents] += nudge / length * change.flatten()
+        if (reading := sketch.read(point)) is None:
+            raise FloatingPointError
+        answer = change - (reading.step - at.step).view(shape) * length / nudge
+        image: Array = (root.mT @ answer).flatten().numpy()
+        return image
+
+    try:
+        return None if failed.any() else rightmost_eigenvalue(derivative, len(at.step)).real
+    except FloatingPointError:
+        return None
+
+
+def _confirmed(sketch: Sketch, found: Reading, confirmed: list[Reading]) -> Equilibrium | None:
+    """On the game's own dates, if it is still new there, and more than a local optimum of each agent."""
+    subject, fine = sketch.subject, sketch.refined(found.point)
+    reading = fine.equilibrium(fine.start, 3e-4, most=24)
+    if reading is None or any(fine.distance(reading.states, one) < SAME for one in confirmed):
+        return None
+    rollout = fine.rollout(reading.point)
+    assert rollout is not None
+    strategy = copy.deepcopy(fine.strategy).requires_grad_(False)
+    strategy.shift, strategy.binds_participation = rollout.shift.detach(), False
+    benefit = float(rollout.control_benefit()) + 1e-2 * subject.spreads.agent
+    gain = fine.engine.exploitability(strategy, subject.architecture, fine.size, subject.seed, benefit)
+    if not gain.value <= _ROUGH_EXPLOITABILITY * benefit:
+        return None
+    confirmed.append(reading)
+    # The payment is the answer's, lump sum and all.
+    strategy.shift = subject.strategy.shift
+    with torch.no_grad():
+        paid = fine.engine.rollout(strategy, fine.noise)
+    curves = paid.curves(fine.engine.dt) | {"mean_value": _mean_value(paid, fine.engine.dt)}
+    return Equilibrium(float(paid.principal_cost.mean()), curves, amplification(fine, reading))
+
+
+def _mean_value(rollout: Rollout, dt: float) -> Array:
+    """A sketch has no y0, so Y is moved to start at what the agents really pay."""
+    values = rollout.curves(dt)["mean_value"]
+    moved: Array = values - values[0] + float(rollout.agent_cost.mean())
+    return moved
