@@ -37,7 +37,7 @@ def equilibria(sketch: Sketch, home: Reading) -> Equilibria:
     for push in sketch.pushes():
         for sign in (1, -1):
             point = sketch.pushed(home, sketch.agents, sign * push, _PUSH)
-            end = None if point is None else sketch.equilibrium(point, 1e-3, tuple(known))
+            end = None if point is None else sketch.equilibrium(point, 1e-3, tuple(known), most=12)
             starts, settled = starts + 1, settled + (end is not None)
             if end is not None and not any(end is one for one in known):
                 known.append(end)
@@ -64,23 +64,25 @@ def amplification(sketch: Sketch, at: Reading) -> float | None:
     One step of policy iteration has the derivative of the whole best response, as it is Newton's method.
     """
     (gram,) = at.evaluation.follower_metric.grams
-    root, failed = torch.linalg.cholesky_ex(gram)
+    squares, axes = torch.linalg.eigh(gram)
+    # Weights that change no costate, as on a date when all agents are in one place, are left out.
+    sizes = torch.where(squares > 3e-4 * squares[:, -1].median(), squares, 0).sqrt()[..., None]
     shape, nudge = (*gram.shape[:2], -1), 0.01 * at.size
 
     def derivative(direction: Array) -> Array:
         """In coordinates whose length is the size of the costate's change."""
         length = float(np.linalg.norm(direction))
-        change = torch.linalg.solve_triangular(root.mT, torch.from_numpy(direction).view(shape), upper=True)
+        change = axes @ torch.where(sizes > 0, torch.from_numpy(direction).view(shape) / sizes, 0)
         point = at.point.clone()
         point[sketch.agents] += nudge / length * change.flatten()
         if (reading := sketch.read(point)) is None:
             raise FloatingPointError
         answer = change - (reading.step - at.step).view(shape) * length / nudge
-        image: Array = (root.mT @ answer).flatten().numpy()
+        image: Array = (sizes * (axes.mT @ answer)).flatten().numpy()
         return image
 
     try:
-        return None if failed.any() else rightmost_eigenvalue(derivative, len(at.step)).real
+        return rightmost_eigenvalue(derivative, len(at.step)).real
     except FloatingPointError:
         return None
 

@@ -173,7 +173,7 @@ class Sketch:
                     return None
                 point = torch.lerp(best.point, point, 0.25)
                 continue
-            if same := next((one for one in known if self.distance(reading.states, one) < SAME), None):
+            if same := next((one for one in known if self.distance(reading.states, one) < 2 * SAME), None):
                 return same
             if reading.residual <= tolerance * reading.size:
                 return reading

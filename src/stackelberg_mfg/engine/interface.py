@@ -105,6 +105,10 @@ class Engine(Dynamics):
     ) -> Estimate:
         """As `Answer.exploitability`. The deviation may use networks of this architecture."""
 
+    def deviation_width(self, strategy: Strategy) -> str:
+        """As `Answer.deviation_width`."""
+        return "Backward induction over all states and dates, with a scan of all controls."
+
     def unregulated_curves(self) -> Curves:
         """As `Answer.unregulated_curves`."""
         return {}

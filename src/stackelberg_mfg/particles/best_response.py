@@ -1,8 +1,11 @@
 """Exploitability: what one agent gains by deviating, against a frozen policy, payment and population.
 
-She adds a network of her own to the recommended control, and minimises her simulated cost directly. No
-Hamiltonian and no z enter that.
+She adds networks of her own to the recommended control, and minimises her simulated cost directly: first on
+fixed features, then on features that she learns. She does so from that control, and from the best of many
+distant aims. No Hamiltonian and no z enter that.
 """
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,16 +19,32 @@ from stackelberg_mfg.networks.network import ForwardPass, Network
 from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
-from stackelberg_mfg.particles.costs import PathCosts
+from stackelberg_mfg.particles import control_scan, distant_aims
+from stackelberg_mfg.particles.deviations import gains_of_copies
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.distant_aims import Steering
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
-from stackelberg_mfg.particles.extensions import displaced
+from stackelberg_mfg.particles.learned_deviation import fit_features
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
 
 _MOST_EVALUATIONS = 25
 _REPLICATES = 8
+# A gain below this share of what her control is worth will not come near the certificate's threshold.
+_NEGLIGIBLE = 3e-5
+
+
+def deviation_width(strategy: Strategy) -> str:
+    if strategy.explicit:
+        return (
+            f"A deviation trained from the recommended control, and a scan of the Hamiltonian over "
+            f"{control_scan.CONTROLS} controls, out to the bounds or to {control_scan.REACH:g} times their size."
+        )
+    return (
+        f"A deviation trained in all its layers, from the recommended control and from the best of "
+        f"{distant_aims.AIMS} aims up to {distant_aims.FARTHEST:g} spreads away."
+    )
 
 
 def exploitability(
@@ -37,83 +56,124 @@ def exploitability(
     control_benefit: float,
 ) -> Estimate:
     # A copy and her original share nearly all noise, so half the agents are plenty.
-    size = Size(max(size.agents // 2, 64), size.populations)
-    builder = NetworkBuilder(diffusion, architecture, seed_of(seed, "best_response"))
-    deviation = builder.response(strategy.reads_value, diffusion.game.control_dim).to(diffusion.like)
-    _train(
-        diffusion, strategy, deviation, diffusion.draw(size, seed_of(seed, "best_response")), control_benefit
-    )
+    size, own_seed = Size(max(size.agents // 2, 64), size.populations), seed_of(seed, "best_response")
+    builder, noise = NetworkBuilder(diffusion, architecture, own_seed), diffusion.draw(size, own_seed)
 
-    # Fresh noise, shared with a member who does not deviate. Half and full deviations give a parabola, whose
-    # best point sheds what she learned of the training sample's noise.
-    batch = size.batch()
-    gains: list[Tensor] = []
-    while sum(gain.shape[1] for gain in gains) < _REPLICATES:
-        noise = diffusion.draw(batch, seed_of(seed, "best_response", 1 + len(gains)))
-        with torch.no_grad():
-            gains.append(
-                size.replicates(_gains(diffusion, strategy, deviation, noise, (0.5, 1.0))[0].double())
-            )
-    half, full = torch.cat(gains, 1)
-    slope, bend = 4 * half - full, 4 * half - 2 * full
-    share = (slope.mean() / (2 * bend.mean())).clamp(0, 1) if bend.mean() > 0 else (full.mean() > 0).double()
-    return Estimate.of(share * slope - share**2 * bend + 0.0)
+    def gain_from(steering: Steering | None) -> Estimate:
+        network = builder.response(strategy.reads_value, diffusion.game.control_dim).to(diffusion.like)
+        deviation = _Deviation(diffusion, strategy, network, steering)
+        deviation.train(noise, control_benefit)
+        if not strategy.explicit:
+            deviation.learn_features(noise, control_benefit, own_seed)
+        return deviation.gain_on_fresh_noise(size, seed)
 
-
-def _gains(
-    diffusion: Diffusion, strategy: Strategy, deviation: Network, noise: Noise, shares: tuple[float, ...]
-) -> tuple[Tensor, ForwardPass, Trajectories]:
-    """Her gain in each population from each share of the deviation."""
-    members, like, bounds = noise.initial.shape[1], diffusion.like, diffusion.hamiltonian.bounds
-    copies = members // len(shares)
-    weights = torch.cat([like.new_zeros(members), like.new_tensor(shares).repeat_interleave(copies)])[:, None]
-    ensemble = Ensemble(diffusion, noise, torch.arange(copies).repeat(len(shares)))
-    forward = ensemble.forward_pass(deviation)
-
-    def deviate(step: Step) -> Step:
-        played = step.alpha + weights * forward(step.date, step.inputs)
-        played = played if bounds is None else played.clamp(*bounds)
-        drift = diffusion.drift(step.t, step.x, played, step.mu, step.lam)
-        return displaced(step, (drift - step.drift) * diffusion.dt, played)
-
-    paths = Trajectories(ensemble, strategy, deviate)
-    cost = PathCosts(paths).hedged_cost()
-    gains = cost[:, None, :copies] - cost[:, members:].unflatten(1, (len(shares), copies))
-    return gains.mean(-1).T, forward, paths
-
-
-def _train(
-    diffusion: Diffusion, strategy: Strategy, deviation: Network, noise: Noise, control_benefit: float
-) -> None:
-    weight = deviation.weight
-    unbounded = torch.full((weight.numel(),), torch.inf, dtype=torch.float64)
-    layout, search = Layout(weight.numel(), -unbounded, unbounded), Search(tolerance=0.05)
+    near = gain_from(None)
     with torch.no_grad():
-        centre, variance = _gains(diffusion, strategy, deviation, noise, (1.0,))[1].input_statistics()
-    assert isinstance(deviation.encoder, FixedEncoder)
-    deviation.encoder.standardise(variance, centre)
-    idle, metric, best = 0, None, (0.0, torch.zeros_like(unbounded))
-    for _ in range(_MOST_EVALUATIONS):
+        paths = Trajectories(Ensemble(diffusion, noise), strategy)
+    if strategy.explicit:
+        far = control_scan.scan_gain(paths, own_seed)
+    elif steering := distant_aims.best_aim(paths, strategy, noise, own_seed):
+        far = gain_from(steering)
+    else:
+        return near
+    return far if far.value - 2 * far.stderr > near.value else near
+
+
+@dataclass
+class _Deviation:
+    diffusion: Diffusion
+    strategy: Strategy
+    network: Network
+    steering: Steering | None
+
+    def gains(
+        self, noise: Noise, shares: tuple[float, ...] = (1.0,), nudges: Tensor | None = None
+    ) -> tuple[Tensor, ForwardPass, Trajectories]:
+        """Her gain in each population from each share of the network's output. `nudges` are added to it."""
+        members, like = noise.initial.shape[1], self.diffusion.like
+        copies = members // len(shares)
+        weights = torch.cat([like.new_zeros(members), like.new_tensor(shares).repeat_interleave(copies)])[:, None]
+        ensemble = Ensemble(self.diffusion, noise, torch.arange(copies).repeat(len(shares)))
+        forward, added = ensemble.forward_pass(self.network), () if nudges is None else nudges.unbind()
+        if self.steering:
+            # Her features are measured from where she goes, not from the members.
+            forward = ForwardPass(self.network, ensemble.populations, lambda x: x[..., members:].mean((-3, -1), True))
+
+        def change(step: Step) -> Tensor:
+            own = weights * forward(step.date, step.inputs)
+            own = own + self.steering(step) if self.steering else own
+            return own + added[step.date] if added else own
+
+        gains, paths = gains_of_copies(ensemble, self.strategy, change)
+        return gains.unflatten(1, (len(shares), copies)).mean(-1).T, forward, paths
+
+    def gain_on_fresh_noise(self, size: Size, seed: int) -> Estimate:
+        """Half and full deviations give a parabola, whose best point sheds what she learned of the training
+        sample's noise. From a distant aim, the full one is taken."""
+        gains: list[Tensor] = []
+        while sum(gain.shape[1] for gain in gains) < _REPLICATES:
+            noise = self.diffusion.draw(size.batch(), seed_of(seed, "best_response", 1 + len(gains)))
+            with torch.no_grad():
+                gains.append(size.replicates(self.gains(noise, (1.0,) if self.steering else (0.5, 1.0))[0].double()))
+        if self.steering:
+            return Estimate.of(torch.cat(gains, 1)[0])
+        half, full = torch.cat(gains, 1)
+        slope, bend = 4 * half - full, 4 * half - 2 * full
+        share = (slope.mean() / (2 * bend.mean())).clamp(0, 1) if bend.mean() > 0 else (full.mean() > 0).double()
+        return Estimate.of(share * slope - share**2 * bend + 0.0)
+
+    def learn_features(self, noise: Noise, control_benefit: float, seed: int) -> None:
+        """Add a network on learned features, if what is left of her cost's slope promises a gain."""
+        diffusion, (populations, members, _) = self.diffusion, noise.initial.shape
+        nudges = diffusion.like.new_zeros(diffusion.dates, populations, 2 * members, diffusion.game.control_dim)
         with torch.enable_grad():
-            gains, forward, paths = _gains(diffusion, strategy, deviation, noise, (1.0,))
-            (gradient,) = torch.autograd.grad(-gains.mean(), weight)
-        if metric is None:
-            gram = deviation.gram(
-                forward.moments(paths.ensemble.members) + 1e-5 * torch.eye(weight.shape[1]).to(weight)
-            )
-            metric = Metric([gram.cpu() + deviation.ridge(1e-3, 1e-2)], [weight.numel()])
-            search.region.radius = 0.02 * (float(paths.controls.detach().square().mean().sqrt()) or 1.0)
-        point, gradient = (vector.detach().flatten().double().cpu() for vector in (weight, gradient))
-        gain = float(gains.detach().mean())
-        try:
-            proposal = search.advance(Evaluation(point, -gain, gradient, metric, Metric([], [])), layout)
-        except NonFiniteError:
-            break
-        idle = idle + 1 if abs(gain - best[0]) < 0.005 * best[0] else 0
-        best = (gain, point) if gain > best[0] else best
-        # A gain that is still this small will not come near the certificate's threshold.
-        negligible = search.moves >= 4 and best[0] < 3e-5 * control_benefit
-        if search.done or idle >= 2 or negligible:
-            break
-        weight.data.copy_(proposal.view_as(weight))
-    weight.data.copy_(best[1].view_as(weight))
+            gains, forward, paths = self.gains(noise, nudges=nudges.requires_grad_())
+            (slopes,) = torch.autograd.grad(gains.sum() * members / diffusion.dt, nudges)
+        slopes = slopes[:, :, members:].flatten(1, 2).nan_to_num(0, 0, 0)
+        # A control α that is worth B has a cost of curvature about 2B / α²T, and a slope s then gains s²T / 2 over that.
+        moves = (paths.controls.detach() - diffusion.hamiltonian.neutral)[:, :, :members].square().sum(-1).mean()
+        worth = max(float(moves), 1e-4 * float(diffusion.unit.mean() / diffusion.game.T) ** 2) * (diffusion.game.T / (2 * control_benefit)) ** 2
+        if not worth * slopes.square().sum(-1).mean() > _NEGLIGIBLE:
+            return
+        inputs = torch.stack(forward.inputs).detach().mT[:, :, members:].flatten(1, 2)
+        features, explained = fit_features(inputs, slopes, seed)
+        if worth * explained > _NEGLIGIBLE:
+            base = self.network.requires_grad_(False)
+            self.network = Network(base.basis, base.weight.shape[2], features, base=base).to(diffusion.like)
+            self.train(noise, control_benefit)
+
+    def train(self, noise: Noise, control_benefit: float) -> None:
+        """The last layer, by quasi-Newton steps."""
+        network, weight = self.network, self.network.weight
+        unbounded = torch.full((weight.numel(),), torch.inf, dtype=torch.float64)
+        layout, search = Layout(weight.numel(), -unbounded, unbounded), Search(tolerance=0.05)
+        if isinstance(network.encoder, FixedEncoder):
+            with torch.no_grad():
+                centre, variance = self.gains(noise)[1].input_statistics()
+            network.encoder.standardise(variance, centre)
+        idle, metric, best = 0, None, (-torch.inf if self.steering else 0.0, torch.zeros_like(unbounded))
+        for _ in range(_MOST_EVALUATIONS):
+            with torch.enable_grad():
+                gains, forward, paths = self.gains(noise)
+                (gradient,) = torch.autograd.grad(-gains.mean(), weight)
+            if metric is None:
+                if self.steering:
+                    forward.features = [part[..., paths.ensemble.members :] for part in forward.features]
+                moments = forward.moments(paths.ensemble.members) + 1e-5 * torch.eye(weight.shape[1]).to(weight)
+                metric = Metric([network.gram(moments).cpu() + network.ridge(1e-3, 1e-2)], [weight.numel()])
+                assert paths.played is not None
+                controls = paths.played if self.steering else paths.controls
+                search.region.radius = 0.02 * (float(controls.detach().square().mean().sqrt()) or 1.0)
+            point, gradient = (vector.detach().flatten().double().cpu() for vector in (weight, gradient))
+            gain = float(gains.detach().mean())
+            try:
+                proposal = search.advance(Evaluation(point, -gain, gradient, metric, Metric([], [])), layout)
+            except NonFiniteError:
+                break
+            idle = idle + 1 if abs(gain - best[0]) < 0.005 * abs(best[0]) else 0
+            best = (gain, point) if gain > best[0] else best
+            negligible = search.moves >= 4 and 0 <= best[0] < _NEGLIGIBLE * control_benefit
+            if search.done or idle >= 2 or negligible:
+                break
+            weight.data.copy_(proposal.view_as(weight))
+        weight.data.copy_(best[1].view_as(weight))

@@ -9,7 +9,7 @@ from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.units import Scale
-from stackelberg_mfg.particles.best_response import exploitability
+from stackelberg_mfg.particles.best_response import deviation_width, exploitability
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -73,3 +73,6 @@ class ParticleEngine(Diffusion, Engine):
         self, strategy: Strategy, architecture: Architecture, size: Size, seed: int, control_benefit: float
     ) -> Estimate:
         return exploitability(self, strategy, architecture, size, seed, control_benefit)
+
+    def deviation_width(self, strategy: Strategy) -> str:
+        return deviation_width(strategy)

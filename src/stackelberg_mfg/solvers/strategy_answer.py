@@ -41,7 +41,7 @@ class StrategyAnswer(Answer):
         )
         settings, spreads = problem.settings, problem.rescaling.spreads
         self.game, self.settings, self.cut_short = problem.engine().game, settings, cut_short
-        self.rule = problem.rule
+        self.rule, self.deviation_width = problem.rule, engine.deviation_width(strategy)
         self._spreads = spreads.within(units)
         self._score = score(engine, strategy, size, settings.seed, self._spreads)
         self.score = score_to_user(self._score, units)

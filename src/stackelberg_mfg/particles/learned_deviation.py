@@ -1,0 +1,87 @@
+"""Hidden layers for a deviation, trained on the slope of the deviator's own simulated cost.
+
+One backward pass gives that slope in the control, for every copy on every date. A network is fitted to it in
+all its layers, so it finds a kink or a direction among many that fixed features miss.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from stackelberg_mfg.networks.encoders import Average, Encode, Encoder
+
+_WIDTH, _BATCH = 32, 512
+_ROUND, _MOST_ROUNDS = 40, 15
+# The fit goes on while a round explains this much more of the slope's mean square, on agents held out.
+_PROGRESS = 0.004
+_MOST_FEATURES = 4
+
+
+class LearnedFeatures(Encoder):
+    """A constant, and the fitted slope along each of its main directions."""
+
+    centre: Tensor
+    spread: Tensor
+    directions: Tensor
+
+    def __init__(self, inputs: Tensor, outputs: int, generator: torch.Generator) -> None:
+        """`inputs` are shaped (dates, agents, inputs)."""
+        super().__init__()
+        self.features, self.dates = 1 + min(outputs, _MOST_FEATURES), len(inputs)
+        self.register_buffer("centre", inputs.mean(1, keepdim=True))
+        spread = inputs.std(1, keepdim=True)
+        self.register_buffer("spread", spread + spread.amax(0) / 4 + 1e-12)
+        sizes = [(inputs.shape[-1] + 2, _WIDTH), (_WIDTH, _WIDTH), (_WIDTH, outputs)]
+        self.layers = nn.ModuleList(nn.utils.skip_init(nn.Linear, *size, dtype=torch.float32) for size in sizes)
+        for weight in self.parameters():
+            weight.data.normal_(0, weight.shape[-1] ** -0.5, generator=generator)
+        for weight in self.layers[-1].parameters():
+            weight.data.zero_()
+        self.layers.to(inputs)
+
+    def read(self, dates: Tensor | int, inputs: Tensor) -> Tensor:
+        """Standardised inputs and the time. Noise smooths a terminal kink as the root of the time left."""
+        left = torch.as_tensor(1 - dates / self.dates).to(inputs).view(-1, 1, 1).expand(*inputs.shape[:-1], 1)
+        standard = (inputs - self.centre[dates]) / self.spread[dates]
+        return torch.cat([standard, 3 * (0.5 - left), 4 * (0.7 - left.sqrt())], -1)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        first, second, last = self.layers
+        output: Tensor = last(second(first(hidden).tanh()).tanh())
+        return output
+
+    def begin(self, average: Average) -> Encode:
+        def encode(date: int, inputs: Tensor) -> Tensor:
+            along = self(self.read(date, inputs.mT)) @ self.directions
+            return torch.cat([torch.ones_like(inputs[:, :1]), along.mT], 1)
+
+        return encode
+
+
+@torch.enable_grad()
+def fit_features(inputs: Tensor, slopes: Tensor, seed: int) -> tuple[LearnedFeatures, float]:
+    """For tensors (dates, agents, components). Also gives the mean square of the slope that they explain."""
+    generator, size = torch.Generator().manual_seed(seed), slopes.square().mean().sqrt()
+    features, split = LearnedFeatures(inputs, slopes.shape[-1], generator), 3 * inputs.shape[1] // 4
+    pairs = features.read(torch.arange(len(inputs)), inputs), slopes / size
+    (read, wanted), held_out = ([part[:, own].flatten(0, 1) for part in pairs] for own in (slice(split), slice(split, None)))
+    rows = torch.randperm(len(held_out[0]), generator=generator)[: 16 * _BATCH]
+    unseen, unseen_wanted = (part[rows] for part in held_out)
+
+    adam, explained, idle = torch.optim.Adam(features.parameters(), 0.02), 0.0, 0
+    for _ in range(_MOST_ROUNDS):
+        for batch in torch.randint(len(read), (_ROUND, _BATCH), generator=generator):
+            adam.zero_grad()
+            (features(read[batch]) - wanted[batch]).square().mean().backward()  # type: ignore[no-untyped-call]
+            adam.step()
+        adam.param_groups[0]["lr"] *= 0.88
+        with torch.no_grad():
+            share = float(1 - (features(unseen) - unseen_wanted).square().mean() / unseen_wanted.square().mean())
+        explained, idle = max(explained, share), 0 if share > explained + _PROGRESS else idle + 1
+        if idle == 3:
+            break
+
+    fitted = features.requires_grad_(False)(unseen)
+    squares, axes = torch.linalg.eigh(fitted.T @ fitted / len(fitted))
+    main = slice(1 - features.features, None)
+    features.register_buffer("directions", axes[:, main] / (squares[main] + 1e-3 * squares[-1] + 1e-30).sqrt())
+    return features, explained * float(size) ** 2 * slopes.shape[-1]
