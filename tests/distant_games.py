@@ -79,3 +79,34 @@ class Ridge(Along):
 class Kink(Ridge):
     def terminal_cost(self, x, mu, lam):
         return 2 * torch.relu(0.5 - self.along(x))
+
+
+class QuietHerd(Along):
+    """Nobody follows a small lead, so the middle is stable. The others lie near ±5, thirteen spreads away."""
+
+    x0 = [0.0] * 6
+
+    def terminal_cost(self, x, mu, lam):
+        return -5 * torch.tanh((self.along(mu.mean) / 2) ** 3) * self.along(x)
+
+
+class TwoEfforts(Along):
+    """A hard regime of effort, near 9, is cheap. The minimiser knows only the easy one."""
+
+    x0, payment, policy_dim = 0.0, True, 0
+
+    def running_cost(self, t, x, alpha, mu, lam):
+        return alpha**2 / 2 - 40 * torch.exp(-4 * (alpha - 9) ** 2)
+
+    def principal_terminal_cost(self, x, mu, lam):
+        return -x
+
+
+class Mine(Along):
+    """Agents earn all the while that they are in a ball, far from where they start."""
+
+    sigma, x0_std = 0.2, 0.1
+
+    def running_cost(self, t, x, alpha, mu, lam):
+        ball = torch.exp(-3 * (x - x.new_tensor([1.5, -1.5, 1.0])).square().sum(-1))
+        return super().running_cost(t, x, alpha, mu, lam) + x.square().sum(-1) / 2 - 30 * ball

@@ -55,7 +55,9 @@ def equilibria(sketch: Sketch, home: Reading) -> Equilibria:
         f"to each side, of which {settled} settled. "
     )
     width += "Stability could not be measured." if own is None else "Stability is by Arnoldi's iteration."
-    return Equilibria((Equilibrium(subject.score.principal_cost.value, subject.score.curves, own), *others), width)
+    return Equilibria(
+        (Equilibrium(subject.score.principal_cost.value, subject.score.curves, own), *others), width
+    )
 
 
 def amplification(sketch: Sketch, at: Reading) -> float | None:

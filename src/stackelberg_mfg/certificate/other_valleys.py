@@ -66,18 +66,27 @@ class ValleySearch:
                 if settled or saving.value > 3 * saving.stderr:
                     optima.append(LocalOptimum(own - saving.value, policy))
             elif settled and end.cost > self._bottom.cost:
-                optima.append(LocalOptimum(own + end.cost - self._bottom.cost, self._on_own_dates(end.policy)))
+                optima.append(
+                    LocalOptimum(own + end.cost - self._bottom.cost, self._on_own_dates(end.policy))
+                )
         optima.sort(key=lambda optimum: optimum.principal_cost)
         gain += own - optima[0].principal_cost
         return Valleys(tuple(optima), missed, gain, self._width(len(scored), len(starts)))
 
     def _width(self, scored: int, descents: int) -> str:
         strategy = self.sketch.strategy
-        kinds = [f"flat and sloping policies, out to the bounds or to {_POLICY_RUNGS[-1]:g} times the change that moves agents"]
-        kinds = kinds * self.sought + [f"incentives that push agents up to {_INCENTIVE_REACH:g} spreads"] * strategy.explicit
+        kinds = [
+            f"flat and sloping policies, out to the bounds or to {_POLICY_RUNGS[-1]:g} times the change that moves agents"
+        ]
+        kinds = (
+            kinds * self.sought
+            + [f"incentives that push agents up to {_INCENTIVE_REACH:g} spreads"] * strategy.explicit
+        )
         return (
             f"Scored {scored} of {self.tried} distant choices on {self.sketch.engine.dates} dates, and descended "
-            f"from {descents}: {'; '.join(kinds)}." + " No distant payments were tried." * (strategy.payment is not None)
+            f"from {descents}: {'; '.join(kinds)}."
+            + " No distant payments were tried."
+            * (strategy.payment is not None)
         )
 
     # Distant choices, in ladders that lead ever farther from the answer.
@@ -86,7 +95,10 @@ class ValleySearch:
         if not self.sought:
             return
         level, components = self.home.policy[:-1].mean(0), len(self.scale.unit)
-        flat, ramp = torch.ones(len(self.home.policy), 1), torch.linspace(-1, 1, len(self.home.policy))[:, None]
+        flat, ramp = (
+            torch.ones(len(self.home.policy), 1),
+            torch.linspace(-1, 1, len(self.home.policy))[:, None],
+        )
         together = torch.ones(components)
         shapes = [(flat, together, 1), (ramp, together, 3)]
         shapes += [(flat, axis, 2) for axis in torch.eye(components)[:3]] if components > 1 else []
@@ -98,10 +110,18 @@ class ValleySearch:
     def _steps(self, level: Tensor, sign: int, stride: int, both_ways: bool) -> list[Tensor]:
         """Growing geometrically, but evenly spread where a bound is near."""
         low, high = self._bounds
-        room = torch.maximum(high - level, level - low) if both_ways else (high - level if sign > 0 else level - low)
+        room = (
+            torch.maximum(high - level, level - low)
+            if both_ways
+            else (high - level if sign > 0 else level - low)
+        )
         count = 3 if stride == 1 else 1
         if (room / self.scale.unit).max() < _POLICY_RUNGS[2]:
-            return [room * (rung + 1) / count for rung in range(count)] if (room > self.scale.unit / 20).any() else []
+            return (
+                [room * (rung + 1) / count for rung in range(count)]
+                if (room > self.scale.unit / 20).any()
+                else []
+            )
         rungs = _POLICY_RUNGS[stride // 2 :: stride]
         within = [rung * self.scale.unit for rung in rungs if (rung * self.scale.unit < 0.8 * room).any()]
         return within + [room] * bool(room.isfinite().all())
@@ -143,7 +163,11 @@ class ValleySearch:
         response, base = sketch.strategy.response, sketch.strategy.response.base
         if sketch.strategy.explicit:
             response.base = None
-        reading = self._score(self.scale.origin.expand_as(home.policy), home) if self.sought else sketch.read(home.point)
+        reading = (
+            self._score(self.scale.origin.expand_as(home.policy), home)
+            if self.sought
+            else sketch.read(home.point)
+        )
         response.base = base
         return home.cost if reading is None else reading.cost
 
@@ -158,7 +182,9 @@ class ValleySearch:
         """The last point accepted, and whether it is a minimum. It stops early in a valley that is `known`."""
         lagrangian, metric = sketch.lagrangian, start.evaluation.leader_metric
         policy = float((self.scale.unit / lagrangian.policy_units.cpu()).norm())
-        sizes = torch.tensor([policy if name == "policy" else start.size for name in lagrangian.leaders]).double()
+        sizes = torch.tensor(
+            [policy if name == "policy" else start.size for name in lagrangian.leaders]
+        ).double()
         radius = max(metric.norm(sketch.layout.leader(start.point)) / 4, float(sizes.min()) / 4)
         search = Search(0.02, region=TrustRegion(radius), stopping=StoppingRule(sizes))
         search.inner.least_scale[0] += start.size
@@ -193,12 +219,18 @@ class ValleySearch:
 
     def _compared(self, end: Reading) -> tuple[Estimate, Array] | None:
         """What this valley saves against the answer on the game's own dates, and its policy."""
-        subject, fine, answer = self.subject, self.sketch.refined(end.point), Sketch.refined_answer(self.subject)
+        subject, fine, answer = (
+            self.subject,
+            self.sketch.refined(end.point),
+            Sketch.refined_answer(self.subject),
+        )
         if (start := fine.equilibrium(fine.start, 3e-3)) is None:
             return None
         bottom, savings = self._descend(fine, start, [])[0], []
         for sample in range(4 if subject.engine.budget.fresh_samples else 1):
-            fine.noise = answer.noise = subject.engine.draw(fine.size, seed_of(subject.seed, "stationarity", 101 + sample))
+            fine.noise = answer.noise = subject.engine.draw(
+                fine.size, seed_of(subject.seed, "stationarity", 101 + sample)
+            )
             here, there = answer.equilibrium(answer.start, 1e-3), fine.equilibrium(bottom.point, 1e-3)
             if here is None or there is None:
                 return None
@@ -207,7 +239,10 @@ class ValleySearch:
 
     @cached_property
     def _bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = self.sketch.engine.policy_bounds or (self.scale.origin - math.inf, self.scale.origin + math.inf)
+        low, high = self.sketch.engine.policy_bounds or (
+            self.scale.origin - math.inf,
+            self.scale.origin + math.inf,
+        )
         return low.double().cpu(), high.double().cpu()
 
     def _answers_policy(self) -> Array:

@@ -156,7 +156,10 @@ class Sketch:
         with torch.no_grad():
             metric = evaluation.follower_metric
             step = metric.solve(evaluation.gradient[self.agents.stop :])
-            cost, size = float(rollout.principal_cost.mean()), rollout.output_size("response") + self.least_size
+            cost, size = (
+                float(rollout.principal_cost.mean()),
+                rollout.output_size("response") + self.least_size,
+            )
             policy = rollout.mean_paths()[0].double().cpu()
             return Reading(evaluation, cost, rollout.states.detach(), policy, step, metric.norm(step), size)
 
@@ -222,7 +225,9 @@ class Sketch:
         subject, engine, rule = self.subject, self.engine, source.rule
         if isinstance(rule, Tensor):
             assert isinstance(subject.strategy.rule, Tensor)
-            rule = subject.strategy.rule[nearest_rows(subject.engine.dates + 1, subject.engine.dates, engine.dates)]
+            rule = subject.strategy.rule[
+                nearest_rows(subject.engine.dates + 1, subject.engine.dates, engine.dates)
+            ]
         network = "lstm" if subject.pays_by_path else "feedforward"
         width = subject.architecture.width // 2
         architecture = replace(subject.architecture, network=network, width=width, knots=max(engine.dates, 4))

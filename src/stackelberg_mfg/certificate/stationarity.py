@@ -47,14 +47,22 @@ class _Secant:
 
 
 def stationarity(
-    engine: Engine, strategy: Strategy, architecture: Architecture, size: Size, seed: int
+    engine: Engine,
+    strategy: Strategy,
+    architecture: Architecture,
+    size: Size,
+    seed: int,
+    least_policy: float = 0.0,
 ) -> Estimate | None:
-    """As `Answer.stationarity`. The fresh networks have this architecture."""
+    """As `Answer.stationarity`. The fresh networks have this architecture.
+
+    The policy's size counts as at least `least_policy`.
+    """
     lagrangian = Lagrangian(_with_corrections(engine, strategy, architecture, seed), engine)
     if not lagrangian.leaders:
         return None
     try:
-        secant = _move_downhill(engine, lagrangian, size, seed)
+        secant = _move_downhill(engine, lagrangian, size, seed, least_policy)
     except NonFiniteError:
         return _UNKNOWN
     if isinstance(secant, Estimate):
@@ -92,7 +100,9 @@ def _with_corrections(engine: Engine, trained: Strategy, architecture: Architect
     return strategy
 
 
-def _move_downhill(engine: Engine, lagrangian: Lagrangian, size: Size, seed: int) -> _Secant | Estimate:
+def _move_downhill(
+    engine: Engine, lagrangian: Lagrangian, size: Size, seed: int, least_policy: float
+) -> _Secant | Estimate:
     noise, layout = engine.draw(size, seed_of(seed, "stationarity")), lagrangian.layout(engine)
     with torch.no_grad():
         rollout = engine.rollout(lagrangian.strategy, noise)
@@ -100,6 +110,7 @@ def _move_downhill(engine: Engine, lagrangian: Lagrangian, size: Size, seed: int
     sizes = torch.tensor(
         [_size(rollout, lagrangian, name) for name in lagrangian.leaders], dtype=torch.float64
     )
+    sizes[0].clamp_(min=least_policy)
     sizes = sizes.clamp_min(max(0.1 * float(sizes.max()), 1e-3))
     search = Search(
         TOLERANCE * engine.budget.downhill_tolerance,

@@ -67,7 +67,9 @@ def score_to_user(score: Score, units: Units) -> Score:
 
 def equilibria_to_user(equilibria: Equilibria, units: Units) -> Equilibria:
     found = (
-        Equilibrium(units.principal_total(one.principal_cost), curves_to_user(one.curves, units), one.amplification)
+        Equilibrium(
+            units.principal_total(one.principal_cost), curves_to_user(one.curves, units), one.amplification
+        )
         for one in equilibria.found
     )
     return replace(equilibria, found=tuple(found))

@@ -25,12 +25,14 @@ from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.distant_aims import Steering
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
-from stackelberg_mfg.particles.learned_deviation import fit_features
+from stackelberg_mfg.particles.learned_deviation import Slopes, fit_features
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
 
 _MOST_EVALUATIONS = 25
 _REPLICATES = 8
+# Features are learned on so many paths.
+_PATHS_A_COMPONENT, _MOST_PATHS = 320, 4096
 # A gain below this share of what her control is worth will not come near the certificate's threshold.
 _NEGLIGIBLE = 3e-5
 
@@ -92,12 +94,16 @@ class _Deviation:
         """Her gain in each population from each share of the network's output. `nudges` are added to it."""
         members, like = noise.initial.shape[1], self.diffusion.like
         copies = members // len(shares)
-        weights = torch.cat([like.new_zeros(members), like.new_tensor(shares).repeat_interleave(copies)])[:, None]
+        weights = torch.cat([like.new_zeros(members), like.new_tensor(shares).repeat_interleave(copies)])[
+            :, None
+        ]
         ensemble = Ensemble(self.diffusion, noise, torch.arange(copies).repeat(len(shares)))
         forward, added = ensemble.forward_pass(self.network), () if nudges is None else nudges.unbind()
         if self.steering:
             # Her features are measured from where she goes, not from the members.
-            forward = ForwardPass(self.network, ensemble.populations, lambda x: x[..., members:].mean((-3, -1), True))
+            forward = ForwardPass(
+                self.network, ensemble.populations, lambda x: x[..., members:].mean((-3, -1), True)
+            )
 
         def change(step: Step) -> Tensor:
             own = weights * forward(step.date, step.inputs)
@@ -114,29 +120,53 @@ class _Deviation:
         while sum(gain.shape[1] for gain in gains) < _REPLICATES:
             noise = self.diffusion.draw(size.batch(), seed_of(seed, "best_response", 1 + len(gains)))
             with torch.no_grad():
-                gains.append(size.replicates(self.gains(noise, (1.0,) if self.steering else (0.5, 1.0))[0].double()))
+                gains.append(
+                    size.replicates(self.gains(noise, (1.0,) if self.steering else (0.5, 1.0))[0].double())
+                )
         if self.steering:
             return Estimate.of(torch.cat(gains, 1)[0])
         half, full = torch.cat(gains, 1)
         slope, bend = 4 * half - full, 4 * half - 2 * full
-        share = (slope.mean() / (2 * bend.mean())).clamp(0, 1) if bend.mean() > 0 else (full.mean() > 0).double()
+        share = (
+            (slope.mean() / (2 * bend.mean())).clamp(0, 1) if bend.mean() > 0 else (full.mean() > 0).double()
+        )
         return Estimate.of(share * slope - share**2 * bend + 0.0)
+
+    def slopes(self, noise: Noise) -> tuple[Slopes, float]:
+        """Of each copy's gain on each date, and the mean square of the members' controls."""
+        diffusion, (populations, members, _) = self.diffusion, noise.initial.shape
+        nudges = diffusion.like.new_zeros(
+            diffusion.dates, populations, 2 * members, diffusion.game.control_dim
+        )
+        with torch.enable_grad():
+            gains, forward, paths = self.gains(noise, nudges=nudges.requires_grad_())
+            by_control, *by_state = torch.autograd.grad(
+                gains.sum() * members, [nudges, *paths.state_on_date[1:]]
+            )
+        parts = (
+            torch.stack(forward.inputs).mT,
+            by_control / diffusion.dt,
+            torch.stack(by_state) + paths.costates,
+        )
+        efforts = (paths.controls.detach() - diffusion.hamiltonian.neutral)[:, :, :members]
+        slopes = Slopes(*(part.detach()[:, :, members:].flatten(1, 2).nan_to_num(0, 0, 0) for part in parts))
+        return slopes, float(efforts.square().sum(-1).mean())
 
     def learn_features(self, noise: Noise, control_benefit: float, seed: int) -> None:
         """Add a network on learned features, if what is left of her cost's slope promises a gain."""
-        diffusion, (populations, members, _) = self.diffusion, noise.initial.shape
-        nudges = diffusion.like.new_zeros(diffusion.dates, populations, 2 * members, diffusion.game.control_dim)
-        with torch.enable_grad():
-            gains, forward, paths = self.gains(noise, nudges=nudges.requires_grad_())
-            (slopes,) = torch.autograd.grad(gains.sum() * members / diffusion.dt, nudges)
-        slopes = slopes[:, :, members:].flatten(1, 2).nan_to_num(0, 0, 0)
-        # A control α that is worth B has a cost of curvature about 2B / α²T, and a slope s then gains s²T / 2 over that.
-        moves = (paths.controls.detach() - diffusion.hamiltonian.neutral)[:, :, :members].square().sum(-1).mean()
-        worth = max(float(moves), 1e-4 * float(diffusion.unit.mean() / diffusion.game.T) ** 2) * (diffusion.game.T / (2 * control_benefit)) ** 2
-        if not worth * slopes.square().sum(-1).mean() > _NEGLIGIBLE:
+        diffusion, T, (populations, members, m) = self.diffusion, self.diffusion.game.T, noise.initial.shape
+        slopes, effort = self.slopes(noise)
+        # A control α that is worth B has a cost of curvature k = 2B / α²T, and a slope s gains s²T / 2k.
+        worth = max(effort, 1e-4 * float(diffusion.unit.mean() / T) ** 2) * (T / (2 * control_benefit)) ** 2
+        if not worth * slopes.by_control.square().sum(-1).mean() > _NEGLIGIBLE:
             return
-        inputs = torch.stack(forward.inputs).detach().mT[:, :, members:].flatten(1, 2)
-        features, explained = fit_features(inputs, slopes, seed)
+        draws = min(_PATHS_A_COMPONENT * m, _MOST_PATHS) // (populations * members)
+        more = [
+            self.slopes(diffusion.draw(Size(members, populations), seed + draw))[0]
+            for draw in range(1, draws)
+        ]
+        slopes = Slopes(*(torch.cat(parts, 1) for parts in zip(slopes, *more, strict=True)))
+        features, explained = fit_features(slopes, seed)
         if worth * explained > _NEGLIGIBLE:
             base = self.network.requires_grad_(False)
             self.network = Network(base.basis, base.weight.shape[2], features, base=base).to(diffusion.like)
@@ -159,7 +189,9 @@ class _Deviation:
             if metric is None:
                 if self.steering:
                     forward.features = [part[..., paths.ensemble.members :] for part in forward.features]
-                moments = forward.moments(paths.ensemble.members) + 1e-5 * torch.eye(weight.shape[1]).to(weight)
+                moments = forward.moments(paths.ensemble.members) + 1e-5 * torch.eye(weight.shape[1]).to(
+                    weight
+                )
                 metric = Metric([network.gram(moments).cpu() + network.ridge(1e-3, 1e-2)], [weight.numel()])
                 assert paths.played is not None
                 controls = paths.played if self.steering else paths.controls

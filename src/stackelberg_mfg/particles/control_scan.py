@@ -22,7 +22,9 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
     diffusion, generator = paths.diffusion, torch.Generator().manual_seed(seed)
     count = min(_DATES, diffusion.dates)
     dates = ((torch.arange(count) + 0.5) * diffusion.dates / count).long()
-    x, alpha, p, lam = (path[dates, :1] for path in (paths.states, paths.controls, paths.costates, paths.policy))
+    x, alpha, p, lam = (
+        path[dates, :1] for path in (paths.states, paths.controls, paths.costates, paths.policy)
+    )
     mu, bounds = Population(x[:, :, : 4 * _AGENTS], alpha[:, :, : 4 * _AGENTS]), diffusion.hamiltonian.bounds
     x, alpha, p, lam = (values.expand(*x.shape[:-1], -1)[:, :, :_AGENTS] for values in (x, alpha, p, lam))
 
@@ -50,10 +52,16 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
     for _ in range(_POLISHES):
         own = best.flatten(1, 2)[:, None]
         here, costate, policy = (part.repeat(1, 1, _RIVALS, 1) for part in (x, p, lam))
-        slope = diffusion.hamiltonian.slope(diffusion.times[dates], here, own, costate, mu, policy).reshape(best.shape)
+        slope = diffusion.hamiltonian.slope(diffusion.times[dates], here, own, costate, mu, policy).reshape(
+            best.shape
+        )
         trial = allowed(best - length * torch.nn.functional.normalize(slope.nan_to_num(0, 0, 0), dim=-1))
         better = (there := hamiltonian(trial)) < least
-        best, least, length = trial.where(better, best), least.minimum(there), length * torch.where(better, 1.3, 0.4)
+        best, least, length = (
+            trial.where(better, best),
+            least.minimum(there),
+            length * torch.where(better, 1.3, 0.4),
+        )
 
     recommended = hamiltonian(alpha)[:, 0]
     saving = recommended - least.amin(1)

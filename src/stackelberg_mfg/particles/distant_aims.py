@@ -44,7 +44,9 @@ class Steering:
         return (along * self.spread) @ self.steer
 
     def of(self, rows: Tensor | int) -> "Steering":
-        return Steering(self.aims[rows], self.directions[rows], self.arrivals[rows], self.steer, self.spread, self.dt)
+        return Steering(
+            self.aims[rows], self.directions[rows], self.arrivals[rows], self.steer, self.spread, self.dt
+        )
 
 
 @torch.no_grad()
@@ -68,9 +70,13 @@ def best_aim(paths: Trajectories, strategy: Strategy, noise: Noise, seed: int) -
     few = Noise(noise.initial[:8], noise.own[:, :8], None if noise.common is None else noise.common[:, :8])
     copies = max(_COPIES // len(few.initial), 2)
     ensemble = Ensemble(paths.diffusion, few, torch.arange(copies).repeat(_SIMULATED))
-    everyone = torch.cat([rows.new_zeros(ensemble.members), torch.arange(_SIMULATED).to(rows).repeat_interleave(copies)])
+    everyone = torch.cat(
+        [rows.new_zeros(ensemble.members), torch.arange(_SIMULATED).to(rows).repeat_interleave(copies)]
+    )
     gains = gains_of_copies(ensemble, strategy, steering.of(everyone))[0]
-    gains = gains.unflatten(1, (_SIMULATED, copies)).mean((0, 2)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    gains = (
+        gains.unflatten(1, (_SIMULATED, copies)).mean((0, 2)).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    )
     if gains.max() > 0:
         return steering.of(int(gains.argmax()))
     return steering.of(int(gains[: len(valleys)].argmax())) if len(valleys) else None
@@ -94,7 +100,10 @@ class _StraightWays:
     def __init__(self, paths: Trajectories) -> None:
         self.diffusion = diffusion = paths.diffusion
         dates = ((torch.arange(_DATES) + 0.5) * diffusion.dates / _DATES).long()
-        states, controls = paths.states[:, :1, : paths.ensemble.members], paths.controls[dates, :1, : paths.ensemble.members]
+        states, controls = (
+            paths.states[:, :1, : paths.ensemble.members],
+            paths.controls[dates, :1, : paths.ensemble.members],
+        )
         self.t, self.spread = diffusion.times[dates], states[-1, 0].std(0)
         self.x, self.end = states[dates].mean(2, keepdim=True), states[-1].mean(1, keepdim=True)
         self.alpha, policy = controls.mean(2, keepdim=True), paths.policy[:, :1].mean(2, keepdim=True)
@@ -111,14 +120,21 @@ class _StraightWays:
     def cost(self, offsets: Tensor, arrivals: Tensor) -> Tensor:
         diffusion, game, way = self.diffusion, self.diffusion.game, offsets * self.spread
         share = self.t / (arrivals * game.T)
-        x, speed = self.x + way * share.clamp_max(1), (share < 1) / (share < 1).to(way).mean(0).clamp_min(0.1) * way / game.T
+        x, speed = (
+            self.x + way * share.clamp_max(1),
+            (share < 1) / (share < 1).to(way).mean(0).clamp_min(0.1) * way / game.T,
+        )
         alpha = self.alpha.expand(*x.shape[:-1], -1)
-        alpha = alpha + (self.drift + speed - diffusion.drift(self.t, x, alpha, self.mu, self.lam)) @ self.steer
+        alpha = (
+            alpha + (self.drift + speed - diffusion.drift(self.t, x, alpha, self.mu, self.lam)) @ self.steer
+        )
         running = per_agent(game.running_cost(self.t, x, self._allowed(alpha), self.mu, self.lam), x)
         # A way that her bounds do not allow has no finite cost.
         running = running.where(((alpha - self._allowed(alpha)) == 0).all(-1), torch.inf)
         end = self.end + way
-        return (running.mean(0) * game.T + per_agent(game.terminal_cost(end, self.final, self.last_lam), end))[0]
+        return (
+            running.mean(0) * game.T + per_agent(game.terminal_cost(end, self.final, self.last_lam), end)
+        )[0]
 
     def descend(self, offsets: Tensor, arrivals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each offset takes steps of its own length. Gives their ends, their costs, and which came to rest."""
@@ -142,7 +158,9 @@ class _StraightWays:
         offsets = offsets.detach().requires_grad_()
         costs = self.cost(offsets, arrivals)
         slope = derivative(costs, offsets, graph=False).nan_to_num(0, 0, 0)
-        return costs.detach().nan_to_num(torch.inf, torch.inf), -slope / (slope.norm(dim=1, keepdim=True) + 1e-30)
+        return costs.detach().nan_to_num(torch.inf, torch.inf), -slope / (
+            slope.norm(dim=1, keepdim=True) + 1e-30
+        )
 
     def _allowed(self, alpha: Tensor) -> Tensor:
         bounds = self.diffusion.hamiltonian.bounds

@@ -6,20 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.certificate.stationarity import stationarity
 from stackelberg_mfg.certificate.other_equilibria import by_construction, equilibria
 from stackelberg_mfg.certificate.other_valleys import ValleySearch
 from stackelberg_mfg.certificate.sketch import Reading, Sketch, Subject
-from stackelberg_mfg.engine.findings import Equilibria, Valleys
-from stackelberg_mfg.engine.user_units import equilibria_to_user, valleys_to_user
+from stackelberg_mfg.certificate.stationarity import stationarity
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.architecture import Architecture
+from stackelberg_mfg.engine.findings import Equilibria, Valleys
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
 from stackelberg_mfg.engine.strategy import Strategy
-from stackelberg_mfg.engine.user_units import QueriesInUserUnits, curves_to_user, score_to_user, times
+from stackelberg_mfg.engine.user_units import (
+    QueriesInUserUnits,
+    curves_to_user,
+    equilibria_to_user,
+    score_to_user,
+    times,
+    valleys_to_user,
+)
 from stackelberg_mfg.equations.units import Spreads, Units
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.advice import advice_for
@@ -65,7 +71,12 @@ class StrategyAnswer(Answer):
         return times(gain, self.units.agent_cost.unit)
 
     def stationarity(self) -> Estimate | None:
-        return stationarity(self.engine, self.strategy, self._architecture, self.size, self.settings.seed)
+        # Measured from an origin that the game suggests, the best policy may have no size at all.
+        shifted = self.strategy.policy is not None and self.units.policy.origin.any()
+        least = float(self._spreads.policy.unit.norm()) / 4 if shifted else 0.0
+        return stationarity(
+            self.engine, self.strategy, self._architecture, self.size, self.settings.seed, least
+        )
 
     def equilibria(self) -> Equilibria | None:
         if self.strategy.explicit:
@@ -84,7 +95,16 @@ class StrategyAnswer(Answer):
     @cached_property
     def _subject(self) -> Subject:
         by_path = self.strategy.payment is not None and self.settings.network == "lstm"
-        return Subject(self.engine, self.strategy, self._architecture, self.size, self.settings.seed, self._score, self._spreads, by_path)
+        return Subject(
+            self.engine,
+            self.strategy,
+            self._architecture,
+            self.size,
+            self.settings.seed,
+            self._score,
+            self._spreads,
+            by_path,
+        )
 
     @cached_property
     def _sketch(self) -> tuple[Sketch, Reading] | None:
