@@ -18,7 +18,7 @@ from stackelberg_mfg.engine.score import Array
 _PUSH = 15.0
 # An amplification above this on the sketch is measured again.
 _DOUBTFUL = 0.8
-# The share of what her control is worth that an agent may gain in another equilibrium, as that is solved roughly.
+# Another equilibrium is solved roughly, so an agent may gain this share of what her control is worth.
 _ROUGH_EXPLOITABILITY = 0.02
 
 
@@ -51,8 +51,8 @@ def equilibria(sketch: Sketch, home: Reading) -> Equilibria:
         confirmed = [] if fine_home is None else [fine_home]
         others = [one for reading in known[1:] if (one := _confirmed(sketch, reading, confirmed))]
     width = (
-        f"Solved again on {sketch.engine.dates} dates from {starts} populations, pushed up to {_PUSH:g} spreads "
-        f"to each side, of which {settled} settled. "
+        f"Solved again on {sketch.engine.dates} dates from {starts} populations, pushed up to {_PUSH:g} "
+        f"spreads to each side, of which {settled} settled. "
     )
     width += "Stability could not be measured." if own is None else "Stability is by Arnoldi's iteration."
     return Equilibria(
@@ -61,7 +61,7 @@ def equilibria(sketch: Sketch, home: Reading) -> Equilibria:
 
 
 def amplification(sketch: Sketch, at: Reading) -> float | None:
-    """The rightmost eigenvalue of: a costate ↦ the population that it brings about ↦ the best response to that.
+    """The rightmost eigenvalue of the map from a costate, by its population, to the best response to that.
 
     One step of policy iteration has the derivative of the whole best response, as it is Newton's method.
     """

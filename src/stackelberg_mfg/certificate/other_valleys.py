@@ -76,15 +76,16 @@ class ValleySearch:
     def _width(self, scored: int, descents: int) -> str:
         strategy = self.sketch.strategy
         kinds = [
-            f"flat and sloping policies, out to the bounds or to {_POLICY_RUNGS[-1]:g} times the change that moves agents"
+            f"flat and sloping policies, out to the bounds or to {_POLICY_RUNGS[-1]:g} "
+            "times the change that moves agents"
         ]
         kinds = (
             kinds * self.sought
             + [f"incentives that push agents up to {_INCENTIVE_REACH:g} spreads"] * strategy.explicit
         )
         return (
-            f"Scored {scored} of {self.tried} distant choices on {self.sketch.engine.dates} dates, and descended "
-            f"from {descents}: {'; '.join(kinds)}."
+            f"Scored {scored} of {self.tried} distant choices on {self.sketch.engine.dates} dates, and "
+            f"descended from {descents}: {'; '.join(kinds)}."
             + " No distant payments were tried."
             * (strategy.payment is not None)
         )
@@ -179,7 +180,7 @@ class ValleySearch:
         return self._descend(self.sketch, self.home, [])[0]
 
     def _descend(self, sketch: Sketch, start: Reading, known: list[Reading]) -> tuple[Reading, bool]:
-        """The last point accepted, and whether it is a minimum. It stops early in a valley that is `known`."""
+        """The last point accepted, and whether it is a minimum. It stops early in a `known` valley."""
         lagrangian, metric = sketch.lagrangian, start.evaluation.leader_metric
         policy = float((self.scale.unit / lagrangian.policy_units.cpu()).norm())
         sizes = torch.tensor(

@@ -29,7 +29,7 @@ class _Output(Encoder):
 
 
 def nearest_rows(rows: int, steps: int, new_steps: int) -> list[int]:
-    """For a table with a row a step and perhaps one for T, or with a single row: the rows of the new steps."""
+    """The rows for the new steps, of a table with one row, or with one a step and perhaps one for T."""
     if rows < steps:
         return list(range(rows))
     return [int((step + 0.5) * steps / new_steps) for step in range(new_steps)] + [steps] * (rows - steps)

@@ -41,7 +41,8 @@ def deviation_width(strategy: Strategy) -> str:
     if strategy.explicit:
         return (
             f"A deviation trained from the recommended control, and a scan of the Hamiltonian over "
-            f"{control_scan.CONTROLS} controls, out to the bounds or to {control_scan.REACH:g} times their size."
+            f"{control_scan.CONTROLS} controls, out to the bounds or to "
+            f"{control_scan.REACH:g} times their size."
         )
     return (
         f"A deviation trained in all its layers, from the recommended control and from the best of "

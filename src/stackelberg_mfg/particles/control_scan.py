@@ -29,7 +29,7 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
     x, alpha, p, lam = (values.expand(*x.shape[:-1], -1)[:, :, :_AGENTS] for values in (x, alpha, p, lam))
 
     def hamiltonian(controls: Tensor) -> Tensor:
-        """From (dates, rivals, agents, d) to (dates, rivals, agents, 1). Rivals are listed as further agents."""
+        """For controls (dates, rivals, agents, d). Rivals are listed as further agents."""
         here, costate, policy = (values.repeat(1, 1, controls.shape[1], 1) for values in (x, p, lam))
         own = controls.flatten(1, 2)[:, None]
         values = diffusion.hamiltonian(diffusion.times[dates], here, own, costate, mu, policy)
@@ -45,7 +45,7 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
     size = alpha.square().mean((0, 1, 2)).sqrt() + diffusion.unit.mean() / diffusion.game.T
     rivals = allowed(alpha + size * steps(0.1 * (10 * REACH) ** torch.linspace(0, 1, CONTROLS)))
     values = torch.cat([hamiltonian(part) for part in rivals.split(_RIVALS, 1)], 1)
-    # The best of each band of distances is polished, as a narrow valley may look worse than a near miss of home.
+    # The best of each band of distances is polished, as a near miss of a narrow valley looks bad.
     bands = values.unflatten(1, (_RIVALS, -1)).min(2, keepdim=True)
     best = rivals.unflatten(1, (_RIVALS, -1)).take_along_dim(bands.indices, 2)[:, :, 0]
     least, length = bands.values[:, :, 0], (best - alpha).norm(dim=-1, keepdim=True) / 10

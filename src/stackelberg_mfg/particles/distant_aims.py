@@ -51,7 +51,7 @@ class Steering:
 
 @torch.no_grad()
 def best_aim(paths: Trajectories, strategy: Strategy, noise: Noise, seed: int) -> Steering | None:
-    """The steering that gains most, if it gains; or else that to another valley, which training may deepen."""
+    """The steering that gains most. If none gains, that to another valley, which training may deepen."""
     ways, generator = _StraightWays(paths), torch.Generator().manual_seed(seed)
     m, like = paths.states.shape[-1], paths.diffusion.like
     directions = torch.randn(AIMS, m, generator=generator, dtype=torch.float32)
@@ -137,7 +137,7 @@ class _StraightWays:
         )[0]
 
     def descend(self, offsets: Tensor, arrivals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each offset takes steps of its own length. Gives their ends, their costs, and which came to rest."""
+        """Each offset takes steps of its own length. Gives the ends, their costs, and which are at rest."""
         lengths = offsets.norm(dim=1, keepdim=True) / 8
         costs, downhill = self._with_direction(offsets, arrivals)
         for _ in range(_DESCENT_STEPS):
