@@ -1,4 +1,4 @@
-"""A value that waves along one direction w of an m-dimensional space. For every m it is one problem in w·X."""
+"""A value that waves along one direction w of m dimensions. For every m it is one problem in w·X."""
 
 import torch
 

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem
+from stackelberg_mfg.bellman.control_problem import ControlProblem, batches_of
 from stackelberg_mfg.bellman.control_set import ControlSet
 from stackelberg_mfg.bellman.passes import backward
 from stackelberg_mfg.bellman.policy_iteration import Response, improve
 
 _MOST_ROUNDS = 5
 _ACCURACY = 1e-5
+_SCANNED_AT_ONCE = 2_000_000
 # Controls nearer than this many units lie in one valley.
 _SAME_VALLEY = 0.02
 
@@ -68,9 +69,9 @@ def _scan(problem: ControlProblem, controls: ControlSet, known: Response) -> Ten
     incumbent = _take(known.controls, choice)
     incumbent_cost, incumbent_motion = problem.stage(incumbent)
     saving, rows = torch.zeros_like(known.values[0, 0]), []
-    for batch in reversed(list(problem.batches(len(scan)))):
-        parts = [problem.stage(part[None], batch) for part in scan.split(problem.choices_a_call)]
-        costs, motions = (torch.cat(own, 1) if len(own) > 1 else own[0] for own in zip(*parts, strict=True))
+    length = max(1, _SCANNED_AT_ONCE // (len(scan) * incumbent_motion[0].numel()))
+    for batch in reversed(batches_of(slice(0, problem.dates), length)):
+        costs, motions = problem.stage(scan[None], batch)
         costs = costs.nan_to_num(math.inf, math.inf, math.inf).masked_fill(~space.possible(motions), math.inf)
         for date in reversed(range(batch.start, batch.stop)):
             values = known.values[date + 1, 0]

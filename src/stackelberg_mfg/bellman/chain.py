@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.space import Array, Space, Transition
-from stackelberg_mfg.equations.jumps import Jumps, as_jumps, written_jumps
+from stackelberg_mfg.equations.jumps import Jumps, jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.errors import InputError
 
@@ -29,10 +29,7 @@ class Chain(Space):
         return StateShares(self.x.expand(*mass.shape, -1), controls, mass[..., None])
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
-        written = written_jumps(self.game, t, x, alpha, mu, lam)
-        if not self._known and isinstance(written, dict):
-            self.tensors_of_rates = len({r.data_ptr() for r in written.values() if isinstance(r, Tensor)})
-        return self._listed(as_jumps(written, self.game.states, x)) * self.game.dt
+        return self._listed(jumps_of(self.game, t, x, alpha, mu, lam)) * self.game.dt
 
     def _listed(self, jumps: Jumps) -> Tensor:
         if not self._known:

@@ -71,12 +71,7 @@ class ControlSet:
         directions = torch.diag(torch.where(self.neutral < self.high, 1.0, -1.0))
         for direction, room in zip(directions, (self.high - self.low) / 2, strict=True):
             trials = self.clamp(self.neutral + torch.cat([sizes[:1] * 0, sizes])[:, None] * direction)
-            motion = torch.cat(
-                [
-                    problem.stage(part[None, :, None], date)[1][0]
-                    for part in trials.split(problem.choices_a_call)
-                ]
-            )
+            motion = problem.stage(trials[None, :, None], date)[1][0]
             moved = problem.space.by_node(((motion[1:] - motion[0]) / problem.space.stride).abs())
             effect = moved.nan_to_num(0, 0, 0).amax(1) * problem.dates
             enough = min(1.0, float(effect.max()) / 2)

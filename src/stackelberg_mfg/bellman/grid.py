@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from stackelberg_mfg.bellman.diffusion import Diffusion
@@ -32,15 +31,17 @@ class Grid(Space):
         return self.diffusion.initial_law(self.mesh)
 
     @cached_property
-    def _factors(self) -> list[sparse.csr_array]:
+    def _factors(self) -> list[Any]:
         covariance = self.diffusion.step_covariance / torch.outer(self.mesh.cell_size, self.mesh.cell_size)
         if self._monotone:
             covariance = torch.diag(covariance.diagonal().clamp_min(SPLINE_VARIANCE))
-        return smoothing_factors(self.mesh.shape, covariance.numpy())
+        factors = smoothing_factors(self.mesh.shape, covariance.numpy())
+        # On few nodes a sparse product is mostly overhead.
+        return [factor.toarray() for factor in factors] if self.mesh.nodes <= 200 else factors
 
     @cached_property
-    def _transposes(self) -> list[sparse.csr_array]:
-        return [factor.T.tocsr() for factor in reversed(self._factors)]
+    def _transposes(self) -> list[Any]:
+        return [factor.T for factor in reversed(self._factors)]
 
     def smooth(self, values: Array) -> Array:
         """From values (nodes, ...) to the spline coefficients of E V(· + σΔW)."""

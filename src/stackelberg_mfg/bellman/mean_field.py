@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy, neutral_control
 from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.passes import backward
+from stackelberg_mfg.bellman.passes import backward, law_of
 from stackelberg_mfg.bellman.space import Space
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
 
@@ -62,7 +62,7 @@ class MeanFieldProblem:
 
     @torch.no_grad()
     def _crowd_effect(self, policy: Policy) -> float:
-        """How a step's cost changes with the crowd: the only scale left where all actions are as good."""
+        """How a step's cost changes with the crowd: the only scale where all actions are as good."""
         flow, dates = self.resting, slice(self.dates - 1, self.dates)
         mass = flow.mass * torch.linspace(0.5, 1.5, flow.mass.shape[-1]).double()
         shares = flow.probabilities * torch.linspace(0.5, 1.5, flow.probabilities.shape[1]).double()[:, None]
@@ -104,7 +104,11 @@ class MeanFieldProblem:
 
     def simulate(self, flow: Flow, policy: Policy) -> Flow:
         """The law that these controls bring about, date by date, as the dynamics may read it."""
-        mass, alpha = self.space.initial.repeat(self.dates + 1, 1, 1), self.own_controls(flow)
+        alpha = self.own_controls(flow)
+        motion = self.facing(flow, policy).stage(alpha)[1]
+        mass = law_of(self.space.transition(motion), flow.probabilities, self.space.initial)
+        if self.against(mass, flow.mean_controls, policy).stage(alpha)[1].equal(motion):
+            return replace(flow, mass=mass)
         problem = self.against(mass, flow.mean_controls, policy)
         for date in range(self.dates):
             motion = problem.stage(

@@ -231,7 +231,7 @@ class PolicySearch:
         )
 
     def _hop(self, progress: Progress) -> Stage:
-        """Where controls saturate, the best policy jumps, and each date for a jump has a valley of its own."""
+        """Where controls saturate, the best policy jumps, and each date for a jump has its own valley."""
         best = progress.optima[0]
         home, pending = (
             Choice(best.weights, self.nodes.solve(self.policy(best.weights), best.start, ROUGH, False)),

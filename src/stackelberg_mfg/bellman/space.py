@@ -58,8 +58,6 @@ class Space(ABC):
     stride: Tensor | float = 1.0
     # Whether a node stands for a cell of a density. Otherwise its agents may have to mix.
     smooth_law = False
-    # How many different tensors the game's last list of rates held.
-    tensors_of_rates = 1
 
     @abstractmethod
     def law(self, mass: Tensor, controls: Tensor | None) -> Population: ...
