@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.footprint import Footprint
+from stackelberg_mfg.bellman.indicators import Indicators
 from stackelberg_mfg.bellman.space import Space
 from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.hamiltonian import Equation
@@ -41,6 +42,8 @@ class ControlProblem:
     crowd: Crowd
     policy: Policy
     broadcasts: bool = False
+    # Whether they accept a finite game's x as `Indicators`.
+    picks: bool = False
     # Of the agents' cost, their motion and the principal's cost.
     footprints: tuple[Footprint, ...] = (Footprint(),) * 3
 
@@ -50,18 +53,23 @@ class ControlProblem:
 
     @torch.no_grad()
     def tried_out(self) -> Self:
-        """With `broadcasts` and `footprints` as measured."""
+        """With the quickest form of arguments that gives the same values, and the footprints under it."""
         dates, actions = slice(0, min(2, self.dates)), self.space.actions
         alpha = (neutral_control(self.game) * torch.tensor([[1.0], [0.99]]).double())[None, :, None]
-        alpha, lean = alpha if actions is None else actions[None, :2], replace(self, broadcasts=True)
+        alpha = alpha if actions is None else actions[None, :2]
         equations = self._cost, self.space.motion, self._principal_cost
         expected = [self._call(equation, alpha, dates, 1) for equation in equations]
-        try:
-            found = [lean._call(equation, alpha, dates, 1) for equation in equations]
-            agree = all(torch.allclose(a, b, 1e-9, 0, True) for a, b in zip(found, expected, strict=True))
-        except (RuntimeError, IndexError, ValueError):
-            agree = False
-        tried = lean if agree else self
+
+        def agrees(lean: "ControlProblem") -> bool:
+            try:
+                found = [lean._call(equation, alpha, dates, 1) for equation in equations]
+                return all(torch.allclose(a, b, 1e-9, 0, True) for a, b in zip(found, expected, strict=True))
+            except Exception:
+                return False
+
+        many_states = not self.space.smooth_law and len(self.space.x) > 16
+        forms = (replace(self, broadcasts=True, picks=picks) for picks in (True, False)[not many_states :])
+        tried = next(filter(agrees, forms), self)
 
         def footprint(equation: Equation) -> Footprint:
             return Footprint.measure(
@@ -121,7 +129,7 @@ class ControlProblem:
         alpha = alpha.expand(*alpha.shape[:-2], x.shape[-2], -1)
         if not self.broadcasts:
             x, alpha, mu = x.expand(*leading, -1, -1), alpha.expand(*leading, -1, -1), mu._expanded(leading)
-        result = equation(t, x, alpha, mu, lam)
+        result = equation(t, x.as_subclass(Indicators) if self.picks else x, alpha, mu, lam)
         return result.expand(*leading, *result.shape[len(leading) :])
 
     def _final(self, cost: Callable[[Tensor, Population, Tensor], Tensor], axes: int) -> Tensor:
