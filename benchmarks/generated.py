@@ -18,10 +18,11 @@ from generated_games import generate
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.bellman.choosing import discretise
-from stackelberg_mfg.bellman.descent import Choice
-from stackelberg_mfg.bellman.optimality import finish
-from stackelberg_mfg.bellman.policies import Policies
-from stackelberg_mfg.bellman.policy_search import FINE, PolicySearch, Progress
+from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.optimality import finish
+from stackelberg_mfg.bellman.principal.policies import Policies
+from stackelberg_mfg.bellman.principal.policy_search import FINE, PolicySearch
+from stackelberg_mfg.bellman.principal.progress import Progress
 
 # A converged policy is wrong if it misses more of the principal's gain than this.
 WRONG = 0.005
@@ -48,7 +49,7 @@ def missed_share(game, policy, seed):
         start = choice((table[:, None, None] * search.scale.unit).clamp(policies.low, policies.high), None, 0)
         end = finish(replace(search.descent(progress, 1e-3, nodes.scans_cheaply), most_steps=25).run(start))
         if end.cost < best + 0.05 * progress.slight and search.distance(end.weights, own.weights) > 0.15:
-            best = min(best, choice(end.weights, end.outcome.start, 2).cost)
+            best = min(best, choice(end.weights, end.solved.start, 2).cost)
     gain = unregulated - best
     return (own.cost - best) / gain if gain > 1e-7 * abs(best) else float(own.cost > best + 1e-6 * abs(best))
 

@@ -12,8 +12,8 @@ from run_helpers import summary_of
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
+from stackelberg_mfg.bellman.agent.control_problem import table_policy
 from stackelberg_mfg.bellman.choosing import discretise
-from stackelberg_mfg.bellman.control_problem import table_policy
 from stackelberg_mfg.exact import emissions_tax, exact_solution
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
 

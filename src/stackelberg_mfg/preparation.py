@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
-from stackelberg_mfg.bellman.discretisation import Discretisation
+from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.checks import check_game, ignores_weights
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.engine.noise import Size

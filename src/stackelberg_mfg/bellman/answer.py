@@ -7,13 +7,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.descent import Choice
-from stackelberg_mfg.bellman.equilibrium import deviation
-from stackelberg_mfg.bellman.multiplicity import curves_of, equilibria
-from stackelberg_mfg.bellman.optimality import Optimality
-from stackelberg_mfg.bellman.policies import rule_policy
-from stackelberg_mfg.bellman.policy_iteration import NotFinite
-from stackelberg_mfg.bellman.policy_search import FINE, Candidate, PolicySearch, Progress
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of, equilibria
+from stackelberg_mfg.bellman.equilibrium.solve import deviation
+from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.optimality import Optimality
+from stackelberg_mfg.bellman.principal.policies import rule_policy
+from stackelberg_mfg.bellman.principal.policy_search import FINE, PolicySearch
+from stackelberg_mfg.bellman.principal.progress import Candidate, Progress
 from stackelberg_mfg.bellman.queries import queries_of
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
@@ -80,7 +81,7 @@ class BellmanAnswer(Answer):
         return None if self.search.rule else self._optimality.valleys
 
     def equilibria(self) -> Equilibria | None:
-        return equilibria(self.nodes, self.solved) if self.solved.solved else None
+        return equilibria(self.nodes, self.solved) if self.solved.found else None
 
     def figures(self) -> dict[str, object]:
         mesh = self.solved.start.mesh
@@ -92,7 +93,7 @@ class BellmanAnswer(Answer):
 
     def faults(self) -> list[str]:
         faults, change = [], self.progress.grid_change
-        if not self.solved.solved:
+        if not self.solved.found:
             faults.append(
                 "No equilibrium was found under this policy, and there may be none. Try a smaller dt, "
                 "bounds on the control, or weaker interaction."
@@ -125,7 +126,7 @@ class BellmanAnswer(Answer):
             self.game.time_steps + 1, self.game.policy_dim
         )
         solved = self.nodes.fit(rule_policy(table), None, FINE, True, 1)
-        return curves_of(solved) if solved.solved else {}
+        return curves_of(solved) if solved.found else {}
 
     @cached_property
     def _optimality(self) -> Optimality:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from stackelberg_mfg.bellman.chain import Chain, DiscreteChain
-from stackelberg_mfg.bellman.discretisation import Discretisation, FiniteStates
-from stackelberg_mfg.bellman.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, FiniteStates
+from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.nodes.chain import Chain, DiscreteChain
 from stackelberg_mfg.equations.payment import is_invertible
 
 _CHAINS = {"jumps": Chain, "actions": DiscreteChain}

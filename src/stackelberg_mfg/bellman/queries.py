@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.chain import Chain
-from stackelberg_mfg.bellman.discretisation import Solved
-from stackelberg_mfg.bellman.grid import Grid
+from stackelberg_mfg.bellman.discretisation.base import Solved
+from stackelberg_mfg.bellman.nodes.chain import Chain
+from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.noise import seed_of
 from stackelberg_mfg.engine.queries import Paths, Queries, state_indices, state_rows
 from stackelberg_mfg.equations.global_generator import global_generator_seeded

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.grid import Grid
-from stackelberg_mfg.bellman.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.queries import Paths, Queries
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.hamiltonian import per_agent

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.choosing import beyond_a_grid, has_finite_states
-from stackelberg_mfg.bellman.discretisation import Discretisation
-from stackelberg_mfg.bellman.grid_fitting import FittedGrid
-from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.certificate.advantage import global_gain
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
 from stackelberg_mfg.engine.answer import Answer
@@ -35,7 +35,7 @@ def gather(answer: Answer, game: Any, tables: Discretisation | None, terminal_po
     gain, width = _best_deviation(answer, game)
     if tables and not answer.on_tables:
         examiner = TableExaminer(answer, tables, terminal_policy)
-        if examiner.own.outcome.solved and tables.holds(examiner.own.outcome):
+        if examiner.own.solved.found and tables.holds(examiner.own.solved):
             if answer.rule is not None:
                 return Evidence(gain, width, None, examiner.equilibria(), None, True)
             optimality, whole = examiner.optimality(), examiner.table is not None

@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.descent import Choice
-from stackelberg_mfg.bellman.discretisation import Discretisation
-from stackelberg_mfg.bellman.multiplicity import equilibria
-from stackelberg_mfg.bellman.optimality import Optimality, finish
-from stackelberg_mfg.bellman.policies import Policies, rule_policy
-from stackelberg_mfg.bellman.policy_search import ROUGH, PolicySearch, Progress
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.discretisation.multiplicity import equilibria
+from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.optimality import Optimality, finish
+from stackelberg_mfg.bellman.principal.policies import Policies, rule_policy
+from stackelberg_mfg.bellman.principal.policy_search import ROUGH, PolicySearch
+from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria
 from stackelberg_mfg.equations.population import Population
@@ -53,7 +54,7 @@ class TableExaminer:
         return Choice(torch.empty(0), self.nodes.fit(self.policy, start, ROUGH / 10, False, 1))
 
     def equilibria(self) -> Equilibria | None:
-        return equilibria(self.nodes, self.own.outcome) if self.own.outcome.solved else None
+        return equilibria(self.nodes, self.own.solved) if self.own.solved.found else None
 
     def optimality(self) -> Optimality:
         policies = Policies.of(
@@ -66,5 +67,5 @@ class TableExaminer:
         curvature = min((one.curvature for one in progress.optima if one.cost < math.inf), default=0.0)
         weights = search.zero if search.initial is None else search.initial
         return Optimality.of(
-            search, progress, Choice(weights, self.own.outcome, curvature), self.table is not None
+            search, progress, Choice(weights, self.own.solved, curvature), self.table is not None
         )

@@ -8,7 +8,7 @@ import copy
 import numpy as np
 import torch
 
-from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
 from stackelberg_mfg.certificate.sketch import SAME, Reading, Sketch, Subject
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
 from stackelberg_mfg.engine.rollout import Rollout

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from stackelberg_mfg.bellman.discretisation import Discretisation
+from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule

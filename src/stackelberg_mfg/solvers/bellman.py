@@ -8,12 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from stackelberg_mfg.bellman.answer import BellmanAnswer
-from stackelberg_mfg.bellman.descent import Choice
-from stackelberg_mfg.bellman.discretisation import Start
-from stackelberg_mfg.bellman.mean_field import Flow
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.policies import Policies, rule_policy
-from stackelberg_mfg.bellman.policy_search import Candidate, PolicySearch, Progress, Stage, kept
+from stackelberg_mfg.bellman.discretisation.base import Start
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.policies import Policies, rule_policy
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch, Stage
+from stackelberg_mfg.bellman.principal.progress import Candidate, Progress, kept
 from stackelberg_mfg.solvers.base import Outcome, Problem, Solver
 
 _SEARCH_ONLY = ("pending", "optima", "knots")
@@ -63,7 +64,7 @@ class BellmanSolver(Solver):
             return min(end.value.optima[:1] or end.value.pending, key=lambda one: one.cost), end.value
         improves = self.best is None or choice.cost < self.best.cost or self.progress.stage == "refine"
         # A policy of the state means nothing without its knots, which are stored when the stage ends.
-        usable = choice.weights.shape[1] == 1 or self.progress.knots or choice.outcome.start.mesh is None
+        usable = choice.weights.shape[1] == 1 or self.progress.knots or choice.solved.start.mesh is None
         return kept(choice) if improves and usable else self.best, None
 
     def outcome(self) -> Outcome:

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.chain import Chain as Nodes
-from stackelberg_mfg.bellman.control_problem import ControlProblem, table_policy
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, table_policy
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.nodes.chain import Chain as Nodes
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.tables.chain import Chain, jumps

@@ -7,11 +7,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman import homotopy, newton_krylov
-from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.policy_iteration import Response
+from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.policy_iteration import Response
+from stackelberg_mfg.bellman.equilibrium import homotopy, newton_krylov
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
 
 # dates × states³, up to which factorising the whole system is quicker than Krylov steps, and is possible.
 _FACTORISING_PAYS = 3e6

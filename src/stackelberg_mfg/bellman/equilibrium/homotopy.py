@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
-from stackelberg_mfg.bellman.conditions import Conditions, Point
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.jacobian import Jacobian
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.policy_iteration import gradients
-from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.policy_iteration import gradients
+from stackelberg_mfg.bellman.equilibrium.conditions import Conditions, Point
+from stackelberg_mfg.bellman.equilibrium.jacobian import Jacobian
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
 
 _COLD = 1e-11
 _WARM = (1e-5, 1e-2, 0.2)

@@ -9,14 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.chain import Chain
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.equilibrium import Equilibrium, equilibrium, is_small, local_equilibrium
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.passes import law_of
-from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.passes import law_of
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.equilibrium.solve import Equilibrium, equilibrium, is_small, local_equilibrium
+from stackelberg_mfg.bellman.nodes.chain import Chain
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
@@ -49,7 +49,7 @@ class Solved:
             return float(self.problem.principal_cost(self.flow, self.policy))
 
     @property
-    def solved(self) -> bool:
+    def found(self) -> bool:
         return self.equilibrium is not None and abs(self.cost) < torch.inf
 
 
@@ -66,11 +66,11 @@ class Discretisation(ABC):
     def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem: ...
 
     @abstractmethod
-    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+    def distant_starts(self, solved: Solved) -> Iterator[Start]:
         """Populations far to each side of this one, from which other equilibria may be reached."""
 
     @abstractmethod
-    def profile(self, outcome: Solved) -> Tensor:
+    def profile(self, solved: Solved) -> Tensor:
         """Numbers by which flows are compared, whatever their meshes. A difference of one is large."""
 
     @abstractmethod
@@ -78,10 +78,10 @@ class Discretisation(ABC):
         """The flow of an answer that another solver gave."""
 
     @abstractmethod
-    def deviation_width(self, outcome: Solved) -> str:
+    def deviation_width(self, solved: Solved) -> str:
         """A sentence on where best responses are sought."""
 
-    def refuse_impossible(self, outcome: Solved) -> None:  # noqa: B027
+    def refuse_impossible(self, solved: Solved) -> None:  # noqa: B027
         """Raise `InputError` if the game is ill formed along this flow."""
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
@@ -99,15 +99,15 @@ class Discretisation(ABC):
         """For scoring: on few nodes, which change only if the population leaves them."""
         return self.solve(policy, start, accuracy, self.scans_cheaply)
 
-    def finer(self, outcome: Solved, accuracy: float) -> Solved | None:
+    def finer(self, solved: Solved, accuracy: float) -> Solved | None:
         """The same on finer nodes, if there are any."""
         return None
 
-    def can_refine(self, outcome: Solved, level: int) -> bool:
+    def can_refine(self, solved: Solved, level: int) -> bool:
         """Whether a search at this level is affordable, and finer than the outcome."""
         return False
 
-    def holds(self, outcome: Solved) -> bool:
+    def holds(self, solved: Solved) -> bool:
         """Whether the population stays among the nodes."""
         return True
 
@@ -152,9 +152,9 @@ class FiniteStates(Discretisation):
             rates = motion[date, 0] / self.game.dt
             refuse_impossible_rates(self.game, Jumps(chain.origins, chain.destinations, rates))
 
-    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+    def distant_starts(self, solved: Solved) -> Iterator[Start]:
         """Nearly everyone in one state, for states spread over the list; and extreme controls."""
-        problem, flow, states = outcome.problem, outcome.flow, len(self.chain.x)
+        problem, flow, states = solved.problem, solved.flow, len(self.chain.x)
         chosen = torch.linspace(0, states - 1, min(states, 5) if is_small(problem) else 3).round().long()
         chosen = chosen if is_small(problem) else chosen[:2]
         flows = [
@@ -173,18 +173,18 @@ class FiniteStates(Discretisation):
             ]
         for crowd in flows:
             try:
-                yield Start(_answered(problem, outcome.policy, crowd) if is_small(problem) else crowd)
+                yield Start(_answered(problem, solved.policy, crowd) if is_small(problem) else crowd)
             except NotFinite:
                 continue
 
-    def profile(self, outcome: Solved) -> Tensor:
-        return outcome.flow.mass[:, 0].cumsum(1) * 5
+    def profile(self, solved: Solved) -> Tensor:
+        return solved.flow.mass[:, 0].cumsum(1) * 5
 
     @torch.no_grad()
-    def refuse_impossible(self, outcome: Solved) -> None:
+    def refuse_impossible(self, solved: Solved) -> None:
         """Every action counts, but of controls only those that are played."""
-        problem, flow, chain = outcome.problem, outcome.flow, self.chain
-        motion = problem.facing(flow, outcome.policy).stage(problem.own_controls(flow))[1]
+        problem, flow, chain = solved.problem, solved.flow, self.chain
+        motion = problem.facing(flow, solved.policy).stage(problem.own_controls(flow))[1]
         if chain.actions is None:
             motion = motion * chain.like_motion(flow.probabilities > 1e-6)
         refuse_impossible_rates(self.game, Jumps(chain.origins, chain.destinations, motion / self.game.dt))
@@ -196,10 +196,10 @@ class FiniteStates(Discretisation):
             problem.simulate(replace(problem.resting, controls=controls[:, None].to(self.chain.x)), policy)
         )
 
-    def deviation_width(self, outcome: Solved) -> str:
+    def deviation_width(self, solved: Solved) -> str:
         if self.chain.actions is not None:
             return "Exact, by backward induction over all actions."
-        count = len(outcome.problem.controls.scan)
+        count = len(solved.problem.controls.scan)
         return f"Backward induction in every state, over a scan of {count} controls whose best are polished."
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.splines import lagrange_weights
+from stackelberg_mfg.bellman.nodes.splines import lagrange_weights
 
 
 @dataclass(frozen=True)

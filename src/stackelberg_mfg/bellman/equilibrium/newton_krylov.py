@@ -14,13 +14,13 @@ import torch
 from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.linearised import Crowds, Linearised
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.passes import law_of
-from stackelberg_mfg.bellman.policy_iteration import NotFinite, Response, gradients, improve
-from stackelberg_mfg.bellman.space import Array
-from stackelberg_mfg.bellman.stability import rightmost_eigenvalue
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.passes import law_of
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite, Response, gradients, improve
+from stackelberg_mfg.bellman.equilibrium.linearised import Crowds, Linearised
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
+from stackelberg_mfg.bellman.nodes.space import Array
 
 _MOST_ANSWERS = 60
 _KRYLOV_VECTORS = 60

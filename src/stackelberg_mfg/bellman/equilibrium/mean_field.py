@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy, neutral_control
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.passes import backward, law_of
-from stackelberg_mfg.bellman.space import Space
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy, neutral_control
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.passes import backward, law_of
+from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
-from stackelberg_mfg.bellman.passes import backward, forward
-from stackelberg_mfg.bellman.policy_iteration import Response, gradients, hamiltonian_slope, times
-from stackelberg_mfg.bellman.space import Array, Transition, linear
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.passes import backward, forward
+from stackelberg_mfg.bellman.agent.policy_iteration import Response, gradients, hamiltonian_slope, times
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.nodes.space import Array, Transition, linear
 
 
 class Crowds:

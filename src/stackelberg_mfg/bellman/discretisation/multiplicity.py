@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from stackelberg_mfg.bellman.discretisation import Discretisation, Solved
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
 from stackelberg_mfg.engine.score import Curves
 
@@ -14,23 +14,25 @@ _DISTINCT = 0.08
 
 def equilibria(nodes: Discretisation, own: Solved) -> Equilibria:
     coarse = nodes.fit(own.policy, own.start, _ACCURACY, False, 0)
-    coarse = coarse if coarse.solved else own
+    coarse = coarse if coarse.found else own
     others: list[Solved] = []
 
     def is_new(candidate: Solved) -> bool:
         profile = nodes.profile(candidate)
         known = (nodes.profile(one) for one in (own, coarse, *others))
-        return candidate.solved and all((profile - one).abs().max() > _DISTINCT for one in known)
+        return candidate.found and all((profile - one).abs().max() > _DISTINCT for one in known)
 
     starts = ended = 0
     for start in nodes.distant_starts(coarse):
-        found = nodes.solve(own.policy, start, _ACCURACY, False)
-        starts, ended = starts + 1, ended + found.solved
+        reached = nodes.solve(own.policy, start, _ACCURACY, False)
+        starts, ended = starts + 1, ended + reached.found
         # The cheap solution is only a lead. On fitted nodes, with every control tried, it may be a known one.
-        if not nodes.holds(found) or is_new(found):
-            found = nodes.fit(own.policy, found.start, _ACCURACY, False, 0)
-        if is_new(found) and is_new(found := nodes.fit(own.policy, found.start, _ACCURACY / 1000, True, 1)):
-            others += [found] if nodes.holds(found) else []
+        if not nodes.holds(reached) or is_new(reached):
+            reached = nodes.fit(own.policy, reached.start, _ACCURACY, False, 0)
+        if is_new(reached) and is_new(
+            reached := nodes.fit(own.policy, reached.start, _ACCURACY / 1000, True, 1)
+        ):
+            others += [reached] if nodes.holds(reached) else []
     listed = [
         _described(own, coarse),
         *(_described(one, one) for one in sorted(others, key=lambda o: o.cost)),

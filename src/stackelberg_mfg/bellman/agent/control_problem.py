@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.footprint import Footprint
-from stackelberg_mfg.bellman.indicators import Indicators
-from stackelberg_mfg.bellman.space import Space
+from stackelberg_mfg.bellman.agent.footprint import Footprint
+from stackelberg_mfg.bellman.nodes.indicators import Indicators
+from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.hamiltonian import Equation
 from stackelberg_mfg.equations.population import Population

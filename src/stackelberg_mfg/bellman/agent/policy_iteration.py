@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.passes import backward
-from stackelberg_mfg.bellman.space import Transition
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.passes import backward
+from stackelberg_mfg.bellman.nodes.space import Transition
 
 _MOST_ITERATIONS = 40
 

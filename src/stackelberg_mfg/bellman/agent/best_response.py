@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem, batches_of
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.passes import backward
-from stackelberg_mfg.bellman.policy_iteration import Response, improve
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, batches_of
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.passes import backward
+from stackelberg_mfg.bellman.agent.policy_iteration import Response, improve
 
 _MOST_ROUNDS = 5
 _ACCURACY = 1e-5

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.mesh import Mesh
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 
 _NODES = {1: 4001, 2: 161}

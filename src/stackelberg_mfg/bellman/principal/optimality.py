@@ -7,9 +7,10 @@ from typing import TypeVar
 
 import torch
 
-from stackelberg_mfg.bellman.descent import Choice
-from stackelberg_mfg.bellman.multiplicity import curves_of
-from stackelberg_mfg.bellman.policy_search import ROUGH, SEARCH_LEAVES, PolicySearch, Progress
+from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of
+from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.policy_search import ROUGH, SEARCH_LEAVES, PolicySearch
+from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.engine.findings import LocalOptimum, Valleys
 from stackelberg_mfg.engine.score import Array
 
@@ -38,12 +39,12 @@ class Optimality:
     def of(cls, search: PolicySearch, progress: Progress, own: Choice, descend: bool = True) -> "Optimality":
         """Without `descend`, `own` is no member of the search's family, and is only compared with it."""
         bottom = own
-        if descend and own.outcome.solved:
-            anywhere = search.nodes.scans_cheaply or own.outcome.flow.controls.shape[1] > 1
+        if descend and own.solved.found:
+            anywhere = search.nodes.scans_cheaply or own.solved.flow.controls.shape[1] > 1
             descent = replace(search.descent(progress, SEARCH_LEAVES, anywhere), most_steps=_MOST_STEPS)
             bottom = finish(descent.run(own))
         size = max(search.distance(own.weights, search.policies.flat(search.scale.origin)), 0.5)
-        distance = search.distance(own.weights, bottom.weights) / size if own.outcome.solved else math.nan
+        distance = search.distance(own.weights, bottom.weights) / size if own.solved.found else math.nan
 
         optima, gain = [(bottom.cost, _mean_policy(bottom))], progress.gain(bottom.cost)
         for other in progress.optima:
@@ -59,14 +60,14 @@ class Optimality:
         best = min(cost for cost, _ in optima) if optima else own.cost
         # The smaller gain counts, against no policy or against the one that she would pick if nobody reacted.
         gain = min(progress.gain(best), replace(progress, reference=progress.unregulated).gain(best))
-        missed = max(own.cost - best, 0.0) if own.outcome.solved else 0.0
+        missed = max(own.cost - best, 0.0) if own.solved.found else 0.0
         return cls(
             distance, Valleys(tuple(LocalOptimum(*pair) for pair in optima), missed, gain, _width(progress))
         )
 
 
 def _mean_policy(choice: Choice) -> Array:
-    curves = curves_of(choice.outcome)
+    curves = curves_of(choice.solved)
     return torch.stack(
         [torch.from_numpy(curves[name]) for name in curves if name.startswith("policy_")], 1
     ).numpy()

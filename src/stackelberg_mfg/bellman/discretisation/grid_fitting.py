@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.best_response import best_response, valleys
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy, neutral_control
-from stackelberg_mfg.bellman.control_set import ControlSet
-from stackelberg_mfg.bellman.diffusion import Diffusion
-from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start, solved_on
-from stackelberg_mfg.bellman.grid import Grid
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.passes import law_of
-from stackelberg_mfg.bellman.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy, neutral_control
+from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.passes import law_of
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved, Start, solved_on
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.nodes.diffusion import Diffusion
+from stackelberg_mfg.bellman.nodes.grid import Grid
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.engine.queries import Queries
 
 # By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
@@ -53,33 +53,33 @@ class FittedGrid(Discretisation):
         )
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
-        outcome, looked_far = self.solve(policy, start, accuracy, False), not anywhere
+        solved, looked_far = self.solve(policy, start, accuracy, False), not anywhere
         seen = self.diffusion.origin.expand(2, -1)
         for _ in range(_MOST_FITS):
-            mesh = _mesh(outcome)
-            if not outcome.flow.mass.isfinite().all() or (not outcome.solved and self.holds(outcome)):
+            mesh = _mesh(solved)
+            if not solved.flow.mass.isfinite().all() or (not solved.found and self.holds(solved)):
                 break
-            wanted = self._mesh_for(outcome, level if self.holds(outcome) else 0, seen)
-            if not self.holds(outcome):
+            wanted = self._mesh_for(solved, level if self.holds(solved) else 0, seen)
+            if not self.holds(solved):
                 # A box that has been needed once is kept, lest it grow and shrink in turn.
-                seen = _union(seen, mesh.extent(outcome.flow.mass, _TAIL))
+                seen = _union(seen, mesh.extent(solved.flow.mass, _TAIL))
             elif _alike(mesh, wanted):
                 if looked_far:
                     break
-                looked_far, outcome = True, self.solve(policy, outcome.start, accuracy, True)
-                facing = outcome.problem.facing(outcome.flow, policy)
+                looked_far, solved = True, self.solve(policy, solved.start, accuracy, True)
+                facing = solved.problem.facing(solved.flow, policy)
                 if (
-                    far := self.tempting(facing, outcome.problem.controls, mesh, outcome.flow.controls)
+                    far := self.tempting(facing, solved.problem.controls, mesh, solved.flow.controls)
                 ) is None:
                     continue
                 seen = _union(mesh.box, far)
-                wanted = self._mesh_for(outcome, level, seen)
+                wanted = self._mesh_for(solved, level, seen)
             if wanted == mesh:
                 break
-            outcome = self.solve(policy, self.moved(outcome, wanted), accuracy, anywhere and looked_far)
+            solved = self.solve(policy, self.moved(solved, wanted), accuracy, anywhere and looked_far)
         if anywhere and not looked_far:
-            outcome = self.solve(policy, outcome.start, accuracy, True)
-        return outcome
+            solved = self.solve(policy, solved.start, accuracy, True)
+        return solved
 
     def roughly(self, policy: Policy, start: Start | None, accuracy: float) -> Solved:
         solved = self.solve(policy, start, accuracy, False)
@@ -96,49 +96,49 @@ class FittedGrid(Discretisation):
             )
         return solved
 
-    def finer(self, outcome: Solved, accuracy: float) -> Solved:
-        mesh, factor = _mesh(outcome), 2 if self.m == 1 else 1.5
+    def finer(self, solved: Solved, accuracy: float) -> Solved:
+        mesh, factor = _mesh(solved), 2 if self.m == 1 else 1.5
         finer = Mesh.covering(
             mesh.box, (torch.tensor(mesh.shape) * factor).round() + 1, self.diffusion.origin
         )
         return self.solve(
-            outcome.policy, self.moved(outcome, finer), accuracy, outcome.flow.controls.shape[1] > 1
+            solved.policy, self.moved(solved, finer), accuracy, solved.flow.controls.shape[1] > 1
         )
 
-    def can_refine(self, outcome: Solved, level: int) -> bool:
-        mesh = _mesh(outcome)
+    def can_refine(self, solved: Solved, level: int) -> bool:
+        mesh = _mesh(solved)
         return (
-            level < len(_LEVELS[self.m]) and self._mesh_for(outcome, level, mesh.box).nodes > 1.4 * mesh.nodes
+            level < len(_LEVELS[self.m]) and self._mesh_for(solved, level, mesh.box).nodes > 1.4 * mesh.nodes
         )
 
-    def holds(self, outcome: Solved) -> bool:
-        mesh = _mesh(outcome)
-        extent, box = mesh.extent(outcome.flow.mass, 20 * _TAIL), mesh.box
-        limit = self._finite_part(outcome.problem.facing(outcome.flow, outcome.policy), _widened(box, 1.2))
+    def holds(self, solved: Solved) -> bool:
+        mesh = _mesh(solved)
+        extent, box = mesh.extent(solved.flow.mass, 20 * _TAIL), mesh.box
+        limit = self._finite_part(solved.problem.facing(solved.flow, solved.policy), _widened(box, 1.2))
         return bool(
             (((extent - box).abs() > mesh.cell_size / 2) | ((limit - box).abs() < mesh.cell_size)).all()
         )
 
-    def distant_starts(self, outcome: Solved) -> Iterator[Start]:
+    def distant_starts(self, solved: Solved) -> Iterator[Start]:
         """The law shifted near and far along each axis, along the diagonals, and drawn together or apart."""
-        mesh, flow, controls = _mesh(outcome), outcome.flow, outcome.problem.controls
+        mesh, flow, controls = _mesh(solved), solved.flow, solved.problem.controls
         mean = mesh.moments(flow.mass[:, 0])[0].mean(0)
         sides = torch.tensor([side for side in itertools.product((-1.0, 0, 1), repeat=self.m) if any(side)])
         moves = [(side * far, 1.0) for side in sides for far in ((3, 12) if side.norm() == 1 else (6,))]
-        facing = outcome.problem.facing(flow, outcome.policy)
+        facing = solved.problem.facing(flow, solved.policy)
         for shift, stretch in [*moves, (0 * sides[0], 0.3), (0 * sides[0], 2.5)]:
             places = mean + (mesh.states - mean) * stretch + shift * self.diffusion.spread
             box = self._finite_part(facing, _union(mesh.box, places[[0, -1]]))
             wide = self.covering(box, self.diffusion.spread, 0)
-            moved = self.moved(outcome, wide).flow
+            moved = self.moved(solved, wide).flow
             mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
             # Those who went that way also pushed that way, and agents may read the others' controls.
             push = shift[: len(controls.unit)] if len(controls.unit) <= self.m else shift.mean()
-            alpha = controls.clamp(moved.controls + push * controls.unit * outcome.problem.reads_controls)
+            alpha = controls.clamp(moved.controls + push * controls.unit * solved.problem.reads_controls)
             yield Start(replace(moved, mass=mass, controls=alpha), wide)
 
-    def profile(self, outcome: Solved) -> Tensor:
-        mean, deviation = _mesh(outcome).moments(outcome.flow.mass[:, 0])
+    def profile(self, solved: Solved) -> Tensor:
+        mean, deviation = _mesh(solved).moments(solved.flow.mass[:, 0])
         return torch.stack([mean - self.diffusion.origin, deviation]) / self.diffusion.spread
 
     def start_near(self, queries: Queries, policy: Policy) -> Start:
@@ -153,8 +153,8 @@ class FittedGrid(Discretisation):
         controls = played.mean(1)[:, None, None].expand(-1, 1, mesh.nodes, -1)
         return Start(Flow(mass, controls, torch.ones_like(mass[1:])), mesh)
 
-    def deviation_width(self, outcome: Solved) -> str:
-        return self.scan_width(_mesh(outcome))
+    def deviation_width(self, solved: Solved) -> str:
+        return self.scan_width(_mesh(solved))
 
     def scan_width(self, mesh: Mesh) -> str:
         box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in mesh.box.T.tolist())
@@ -163,9 +163,9 @@ class FittedGrid(Discretisation):
             f"{WIDE_GRIDS[self.m][-1][0]} times as wide."
         )
 
-    def moved(self, outcome: Solved, mesh: Mesh) -> Start:
-        old, flow = _mesh(outcome), outcome.flow
-        controls = outcome.problem.controls.clamp(old.read(flow.controls, mesh.states))
+    def moved(self, solved: Solved, mesh: Mesh) -> Start:
+        old, flow = _mesh(solved), solved.flow
+        controls = solved.problem.controls.clamp(old.read(flow.controls, mesh.states))
         shares = old.read(flow.probabilities[..., None], mesh.states)[..., 0].clamp_min(0)
         mass = mesh.deposit(old.states, flow.mass)
         if mesh.nodes > old.nodes:
@@ -207,10 +207,10 @@ class FittedGrid(Discretisation):
             self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin])), deviation, level
         )
 
-    def _mesh_for(self, outcome: Solved, level: int, seen: Tensor) -> Mesh:
-        mesh, mass = _mesh(outcome), outcome.flow.mass[:, 0]
+    def _mesh_for(self, solved: Solved, level: int, seen: Tensor) -> Mesh:
+        mesh, mass = _mesh(solved), solved.flow.mass[:, 0]
         extent, (mean, deviation) = mesh.extent(mass, _TAIL), mesh.moments(mass)
-        if not self.holds(outcome):
+        if not self.holds(solved):
             # The mean stays right when agents leave the grid, so it says how far they have gone.
             reach = 5 * self.diffusion.spread
             beyond = _union(
@@ -218,7 +218,7 @@ class FittedGrid(Discretisation):
             )
             extent = torch.where((extent - mesh.box).abs() < 1.5 * mesh.cell_size, beyond, extent)
         usual = deviation.quantile(0.4, 0).maximum(self.diffusion.step_covariance.diagonal().sqrt())
-        facing = outcome.problem.facing(outcome.flow, outcome.policy)
+        facing = solved.problem.facing(solved.flow, solved.policy)
         return self.mesh_around(facing, _union(extent, seen), usual, level)
 
     def covering(self, box: Tensor, deviation: Tensor, level: int) -> Mesh:
@@ -261,9 +261,9 @@ class FittedGrid(Discretisation):
         return box if (box[1] > box[0]).all() else mesh.box
 
 
-def _mesh(outcome: Solved) -> Mesh:
-    assert outcome.start.mesh is not None
-    return outcome.start.mesh
+def _mesh(solved: Solved) -> Mesh:
+    assert solved.start.mesh is not None
+    return solved.start.mesh
 
 
 def _union(one: Tensor, other: Tensor) -> Tensor:

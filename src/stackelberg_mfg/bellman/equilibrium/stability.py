@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stackelberg_mfg.bellman.space import Array
+from stackelberg_mfg.bellman.nodes.space import Array
 
 _MOST_VECTORS = 40
 _ACCURACY = 0.02

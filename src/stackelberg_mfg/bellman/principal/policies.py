@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import Policy, table_policy
-from stackelberg_mfg.bellman.mean_field import Flow
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.splines import Stencil
+from stackelberg_mfg.bellman.agent.control_problem import Policy, table_policy
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.population import Population
 

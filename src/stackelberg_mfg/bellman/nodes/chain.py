@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.space import Array, Space, Transition
+from stackelberg_mfg.bellman.nodes.space import Array, Space, Transition
 from stackelberg_mfg.equations.jumps import Jumps, jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.errors import InputError

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.diffusion import Diffusion
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.smoothing import SPLINE_VARIANCE, smoothing_factors
-from stackelberg_mfg.bellman.space import Array, Space, Transition
-from stackelberg_mfg.bellman.splines import Stencil
+from stackelberg_mfg.bellman.nodes.diffusion import Diffusion
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.nodes.smoothing import SPLINE_VARIANCE, smoothing_factors
+from stackelberg_mfg.bellman.nodes.space import Array, Space, Transition
+from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.population import Population, WeightedPopulation
 
 

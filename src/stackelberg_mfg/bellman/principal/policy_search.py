@@ -6,19 +6,20 @@ a run that is resumed repeats one stage at most, and ends with the same numbers.
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import Policy
-from stackelberg_mfg.bellman.descent import Choice, Descent
-from stackelberg_mfg.bellman.discretisation import Discretisation, Solved, Start
-from stackelberg_mfg.bellman.mesh import Mesh
-from stackelberg_mfg.bellman.policies import Policies
-from stackelberg_mfg.bellman.policy_scale import PolicyScale, moved_jumps
+from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.principal.descent import Choice, Descent
+from stackelberg_mfg.bellman.principal.policies import Policies
+from stackelberg_mfg.bellman.principal.policy_scale import PolicyScale, moved_jumps
+from stackelberg_mfg.bellman.principal.progress import Candidate, Progress, cost_spread, kept
 
 SCREEN, ROUGH, FINE = 1e-3, 1e-5, 1e-7
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
@@ -29,43 +30,7 @@ _MOST_DESCENTS = 5
 _SMOOTH_DESCENT = 14
 _MOST_HOPS = 4
 
-Stage = Generator[Choice, None, "Progress"]
-
-
-@dataclass(frozen=True)
-class Candidate:
-    weights: Tensor
-    start: Start
-    cost: float
-    curvature: float = 0.0
-
-
-@dataclass(frozen=True)
-class Progress:
-    """`reference` is the cost at the policy's origin, and `slight` a small change of cost near it."""
-
-    stage: str = "screen"
-    pending: list[Candidate] = field(default_factory=list)
-    optima: list[Candidate] = field(default_factory=list)
-    reference: float = 0.0
-    slight: float = 0.0
-    unregulated: float = math.inf
-    # How many policies were scored, their lowest and highest levels, and how many descents were made.
-    scored: int = 0
-    levels: Tensor | None = None
-    descents: int = 0
-    # Whether a descent has met kinks, and how often and from what cost the best policy's jumps were moved.
-    rough: bool = False
-    hops: int = 0
-    hopped_from: float = math.inf
-    level: int = 0
-    knots: Mesh | None = None
-    settled: bool = False
-    grid_change: float = 0.0
-
-    def gain(self, cost: float) -> float:
-        """What the principal gains by a choice of this cost: the scale of all her tolerances."""
-        return max(self.reference - cost, self.slight) + 1e-12 * abs(cost) + 1e-300
+Stage = Generator[Choice, None, Progress]
 
 
 class PolicySearch:
@@ -129,11 +94,11 @@ class PolicySearch:
             optima=[kept(choice)],
             level=1,
             reference=choice.cost,
-            slight=_cost_spread(choice.outcome),
+            slight=cost_spread(choice.solved),
         )
 
     def _score(self, weights: Tensor, near: Choice | None) -> Choice:
-        start = near.outcome.start if near and near.outcome.solved else None
+        start = near.solved.start if near and near.solved.found else None
         return Choice(
             weights,
             self.nodes.roughly(self.policy(weights), start, SCREEN)
@@ -261,10 +226,10 @@ class PolicySearch:
             )
             best = kept((yield from self._to_the_bottom(best, progress, 0, SEARCH_LEAVES)))
         choice = yield from self._to_the_bottom(best, progress, progress.level, _ANSWER_LEAVES)
-        finer = self.nodes.finer(choice.outcome, FINE) if choice.outcome.solved else None
-        change = 0.0 if finer is None else finer.cost - choice.cost if finer.solved else math.nan
+        finer = self.nodes.finer(choice.solved, FINE) if choice.solved.found else None
+        change = 0.0 if finer is None else finer.cost - choice.cost if finer.found else math.nan
         again = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost) and self.nodes.can_refine(
-            choice.outcome, progress.level + 1
+            choice.solved, progress.level + 1
         )
         yield choice
         return replace(
@@ -297,39 +262,22 @@ class PolicySearch:
         )
         yield choice
         for _ in range(4):
-            descent = replace(descent, anywhere=descent.anywhere or choice.outcome.flow.controls.shape[1] > 1)
+            descent = replace(descent, anywhere=descent.anywhere or choice.solved.flow.controls.shape[1] > 1)
             bottom = yield from descent.run(choice, give_up)
-            if bottom.weights is choice.weights or give_up(bottom) or not bottom.outcome.solved:
+            if bottom.weights is choice.weights or give_up(bottom) or not bottom.solved.found:
                 return bottom
             moved = self.distance(bottom.weights, choice.weights)
             if final and moved < 0.02:
                 return bottom
-            outcome = self.nodes.fit(
-                bottom.outcome.policy, bottom.outcome.start, descent.accuracy, True, level
-            )
-            choice = replace(bottom, outcome=outcome)
-            if not outcome.solved or abs(choice.cost - bottom.cost) <= 0.01 * progress.gain(bottom.cost):
+            solved = self.nodes.fit(bottom.solved.policy, bottom.solved.start, descent.accuracy, True, level)
+            choice = replace(bottom, solved=solved)
+            if not solved.found or abs(choice.cost - bottom.cost) <= 0.01 * progress.gain(bottom.cost):
                 return choice
             descent = replace(
-                descent, anywhere=descent.anywhere or outcome.start.mesh == bottom.outcome.start.mesh
+                descent, anywhere=descent.anywhere or solved.start.mesh == bottom.solved.start.mesh
             )
         return replace(choice, settled=False)
 
 
 def _cost(choice: Choice | Candidate) -> float:
     return choice.cost
-
-
-def kept(choice: Choice) -> Candidate:
-    return Candidate(choice.weights, choice.outcome.start, choice.cost, choice.curvature)
-
-
-@torch.no_grad()
-def _cost_spread(outcome: Solved) -> float:
-    """A scale for a fixed policy's cost: how it differs among agents, and from that of agents at rest."""
-    problem, flow = outcome.problem, outcome.flow
-    running, terminal = problem.facing(flow, outcome.policy).principal(problem.own_controls(flow))
-    spread = abs(outcome.cost - float(problem.principal_cost(problem.resting, outcome.policy)))
-    for cost, mass in ((running, flow.occupation), (terminal, flow.mass[-1:])):
-        spread += float((mass.abs() * (cost - (mass * cost).sum((1, 2), keepdim=True)).abs()).sum())
-    return 0.1 * spread if math.isfinite(spread) else 0.0

@@ -8,9 +8,9 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from stackelberg_mfg.bellman.discretisation import Discretisation, Solved
-from stackelberg_mfg.bellman.mean_field import NoEquilibrium
-from stackelberg_mfg.bellman.policies import Policies
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
+from stackelberg_mfg.bellman.equilibrium.mean_field import NoEquilibrium
+from stackelberg_mfg.bellman.principal.policies import Policies
 from stackelberg_mfg.numerics.stepwise import next_point
 
 _FIRST_STEP = 0.3
@@ -23,14 +23,14 @@ class Choice:
     """A policy with its outcome. `curvature` is the least seen on the way there, in the policy's units."""
 
     weights: Tensor
-    outcome: Solved
+    solved: Solved
     curvature: float = 0.0
     settled: bool = False
     steps: int = 0
 
     @property
     def cost(self) -> float:
-        return self.outcome.cost if self.outcome.solved else torch.inf
+        return self.solved.cost if self.solved.found else torch.inf
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class Descent:
         self, best: Choice, give_up: Callable[[Choice], bool] = lambda _: False
     ) -> Generator[Choice, None, Choice]:
         """Yields the best choice so far after each equilibrium."""
-        origin, first_cost, outcome = best.weights, best.cost, best.outcome
+        origin, first_cost, solved = best.weights, best.cost, best.solved
         stretch = (
-            (self.policies.shares(origin, outcome.flow, outcome.problem.space.x).sqrt() / self.unit)
+            (self.policies.shares(origin, solved.flow, solved.problem.space.x).sqrt() / self.unit)
             .flatten()
             .numpy()
         )
@@ -80,7 +80,7 @@ class Descent:
             trial = Choice(
                 weights,
                 self.nodes.solve(
-                    self.policies.policy(weights), best.outcome.start, self.accuracy, self.anywhere
+                    self.policies.policy(weights), best.solved.start, self.accuracy, self.anywhere
                 ),
             )
             if (slope := self._gradient(trial, stretch)) is None:
@@ -100,12 +100,12 @@ class Descent:
         return replace(best, steps=len(costs))
 
     def _gradient(self, choice: Choice, stretch: np.ndarray) -> np.ndarray | None:
-        if not choice.outcome.solved or choice.outcome.equilibrium is None:
+        if not choice.solved.found or choice.solved.equilibrium is None:
             return None
         with torch.enable_grad():
             weights = choice.weights.clone().requires_grad_()
             try:
-                gradient = choice.outcome.equilibrium.gradient(
+                gradient = choice.solved.equilibrium.gradient(
                     weights, self.policies.policy(weights), _GRADIENT_ACCURACY
                 )
             except NoEquilibrium:

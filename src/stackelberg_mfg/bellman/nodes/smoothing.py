@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from stackelberg_mfg.bellman.space import Array
+from stackelberg_mfg.bellman.nodes.space import Array
 
 SPLINE_VARIANCE = 1 / 3
 # Below this variance, in cells squared, samples of a Gaussian no longer have its moments.

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.control_problem import ControlProblem, neutral_control
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, neutral_control
 from stackelberg_mfg.equations.bounds import as_bounds
 
 _LATTICE = {1: 61, 2: 15}

@@ -17,10 +17,10 @@ import torch
 from scipy.special import wrightomega
 from torch import Tensor
 
-from stackelberg_mfg.bellman.chain import Chain
-from stackelberg_mfg.bellman.control_problem import ControlProblem, Policy
-from stackelberg_mfg.bellman.mean_field import Flow, MeanFieldProblem
-from stackelberg_mfg.bellman.policy_iteration import hamiltonian_slope
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.agent.policy_iteration import hamiltonian_slope
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.nodes.chain import Chain
 
 
 class Unknowns(NamedTuple):

@@ -7,9 +7,9 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from stackelberg_mfg.bellman.mean_field import MeanFieldProblem
-from stackelberg_mfg.bellman.policies import Policies
-from stackelberg_mfg.bellman.policy_iteration import gradients
+from stackelberg_mfg.bellman.agent.policy_iteration import gradients
+from stackelberg_mfg.bellman.equilibrium.mean_field import MeanFieldProblem
+from stackelberg_mfg.bellman.principal.policies import Policies
 
 _RUNGS = (0.5, 1.2, 2.5, 5.0, 10.0, 20.0, 45.0, 100.0)
 _LEVELS_WITHIN_BOUNDS = 7

@@ -5,7 +5,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from stackelberg_mfg.bellman.space import Transition
+from stackelberg_mfg.bellman.nodes.space import Transition
 
 
 def backward(

@@ -5,8 +5,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from stackelberg_mfg.bellman.conditions import Conditions, Point
-from stackelberg_mfg.bellman.policy_iteration import derivatives, gradients, hamiltonian_slope
+from stackelberg_mfg.bellman.agent.policy_iteration import derivatives, gradients, hamiltonian_slope
+from stackelberg_mfg.bellman.equilibrium.conditions import Conditions, Point
 
 
 class _Entries:

@@ -1,0 +1,1 @@
+"""One agent's problem against a frozen population, and her best response."""

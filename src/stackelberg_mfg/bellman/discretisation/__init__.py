@@ -1,0 +1,1 @@
+"""Which nodes a game gets, and how a grid follows its agents."""

@@ -1,0 +1,1 @@
+"""The population's equilibrium under one policy, and its adjoint."""

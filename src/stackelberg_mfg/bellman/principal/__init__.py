@@ -1,0 +1,1 @@
+"""The principal's policies, and her search among them."""
