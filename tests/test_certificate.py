@@ -6,6 +6,7 @@ import torch
 from core_helpers import affine_strategy, prepared, systemic_equilibrium, trained
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.verdict import certify
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.architecture import Architecture
@@ -112,7 +113,7 @@ class Measured(Answer):
 
     def __init__(self, gain=0.0, distance=0.0, shortfall=0.0):
         self.gain, self.distance = Estimate(gain, 0), Estimate(distance, 0)
-        self.score = Score(Estimate(1, 0), 1, Estimate(shortfall, 0), 0, 10, {}, None)
+        self.score = Score(Estimate(1, 0), 1, Estimate(shortfall, 0), 0, 10, {}, np.zeros(1), None)
 
     def exploitability(self):
         return self.gain
@@ -122,6 +123,12 @@ class Measured(Answer):
 
     def unregulated_curves(self):
         return {}
+
+    def advice(self, check):
+        return check
+
+    def verdict(self):
+        return certify(self, Evidence(self.gain, "", self.distance, None, None, False), 0.0, 1.0)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +143,6 @@ class Measured(Answer):
     ],
 )
 def test_the_verdict_needs_only_measurements_and_each_can_fail_it(measurement, failure):
-    assert certify(Measured(gain=0.004, distance=0.019, shortfall=0.009)).passed
-    (found,) = certify(Measured(**measurement)).failures
+    assert Measured(gain=0.004, distance=0.019, shortfall=0.009).verdict().passed
+    (found,) = Measured(**measurement).verdict().failures
     assert failure in found

@@ -103,7 +103,7 @@ class Sketch:
         while True:
             try:
                 sketch = cls(subject, subject.strategy, steps, dates, size)
-                home = sketch.equilibrium(sketch.start, 1e-3)
+                home = sketch.equilibrium(sketch.start, 1e-3, most=32)
             except InputError:
                 home = None
             if home is not None and (dates == steps or sketch._ends_like_answer(home)):

@@ -97,7 +97,7 @@ def fit_features(sample: Slopes, seed: int) -> tuple[LearnedFeatures, float]:
     for _ in range(_MOST_ROUNDS):
         for batch in torch.randint(len(read), (_ROUND, _BATCH), generator=generator):
             adam.zero_grad()
-            (features(read[batch]) - wanted[batch]).square().mean().backward()  # type: ignore[no-untyped-call]
+            (features(read[batch]) - wanted[batch]).square().mean().backward()
             adam.step()
         adam.param_groups[0]["lr"] *= 0.88
         with torch.no_grad():
