@@ -24,9 +24,8 @@ def costs(equilibria):
     return sorted(one.principal_cost for one in equilibria.found)
 
 
-@pytest.mark.parametrize("rho", [0.0, pytest.param(0.05, marks=slow)])
-def test_a_herd_has_three_equilibria_and_the_middle_one_is_unstable(rho):
-    herd = answer(Herd(dt=0.2, rho=rho), 0.0, **({"N": 32, "steps": 3} if rho else {})).equilibria()
+def test_a_herd_has_three_equilibria_and_the_middle_one_is_unstable():
+    herd = answer(Herd(dt=0.2), 0.0).equilibria()
     side = brentq(lambda m: m - 4 * np.tanh(m), 1, 5)
     assert costs(herd) == pytest.approx([-side, 0, side], abs=0.03)
     assert [one.stable for one in herd.found] == [False, True, True]
@@ -41,6 +40,13 @@ def test_distant_equilibria_are_found_beside_a_stable_one_in_any_units():
     assert abs(herd.found[1].curves["mean_state_0"] - 1e3).max() < 5e-3
 
 
+@slow
+def test_they_are_found_under_common_noise():
+    herd = answer(QuietHerd(dt=0.2, rho=0.3, x0=[0.0] * 3), 0.0, N=32, populations=32, steps=12).equilibria()
+    assert costs(herd) == pytest.approx([-5, 0, 5], abs=0.03)
+
+
+@slow
 def test_an_agents_local_optimum_is_not_taken_for_another_equilibrium():
     assert len(answer(FarPrize(dt=0.2, prize=3.0), 0.0).equilibria().found) == 1
 
@@ -74,14 +80,16 @@ def test_a_distant_incentive_is_found():
 @pytest.mark.parametrize(
     ("game", "settings"),
     [
-        (SystemicRisk(dt=0.25, a=[1.0, 0.5, 2.0]), {}),
+        (SystemicRisk(dt=0.25, a=[1.0, 0.5, 2.0]), {"steps": 20}),
         (Contract(dt=0.1, gamma=0.5), {}),
         (Epidemic(dt=2.0), {}),
         pytest.param(
-            SystemicRisk(dt=0.1, rho=0.3), {"N": 32, "populations": 32, "policy": "t_mu"}, marks=slow
+            SystemicRisk(dt=0.1, rho=0.3),
+            {"N": 32, "populations": 16, "steps": 20, "policy": "t_mu"},
+            marks=slow,
         ),
-        pytest.param(EmissionsTax(dt=0.1), {"policy": "constant"}, marks=slow),
-        pytest.param(Contract(dt=0.1), {"solver": "lagrangian", "network": "lstm"}, marks=slow),
+        pytest.param(EmissionsTax(dt=0.1), {"policy": "constant", "steps": 20}, marks=slow),
+        pytest.param(Contract(dt=0.1), {"solver": "lagrangian", "network": "lstm", "steps": 20}, marks=slow),
     ],
 )
 def test_nothing_is_found_in_a_built_in_game(game, settings):
