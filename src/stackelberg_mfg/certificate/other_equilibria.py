@@ -64,22 +64,28 @@ def amplification(sketch: Sketch, at: Reading) -> float | None:
     """The rightmost eigenvalue of the map from a costate, by its population, to the best response to that.
 
     One step of policy iteration has the derivative of the whole best response, as it is Newton's method.
+    Differences are wide and central, as kinks make narrow ones ragged.
     """
     (gram,) = at.evaluation.follower_metric.grams
     squares, axes = torch.linalg.eigh(gram)
     # Weights that change no costate, as on a date when all agents are in one place, are left out.
     sizes = torch.where(squares > 3e-4 * squares[:, -1].median(), squares, 0).sqrt()[..., None]
-    shape, nudge = (*gram.shape[:2], -1), 0.01 * at.size
+    shape, nudge = (*gram.shape[:2], -1), 0.15 * at.size
+
+    def step_after(change: torch.Tensor) -> torch.Tensor:
+        point = at.point.clone()
+        point[sketch.agents] += change.flatten()
+        if (reading := sketch.read(point)) is None:
+            raise FloatingPointError
+        return reading.step
 
     def derivative(direction: Array) -> Array:
         """In coordinates whose length is the size of the costate's change."""
         length = float(np.linalg.norm(direction))
         change = axes @ torch.where(sizes > 0, torch.from_numpy(direction).view(shape) / sizes, 0)
-        point = at.point.clone()
-        point[sketch.agents] += nudge / length * change.flatten()
-        if (reading := sketch.read(point)) is None:
-            raise FloatingPointError
-        answer = change - (reading.step - at.step).view(shape) * length / nudge
+        ahead = step_after(nudge / length * change)
+        rise = (ahead - step_after(-nudge / length * change)) / 2
+        answer = change - rise.view(shape) * length / nudge
         image: Array = (sizes * (axes.mT @ answer)).flatten().numpy()
         return image
 

@@ -39,7 +39,9 @@ class Hamiltonian:
         Where the neutral control has no finite cost, it is the size of b·p.
         """
         saving = self(t, x, self.neutral.expand_as(alpha), p, mu, lam) - self(t, x, alpha, p, mu, lam)
-        return torch.where(saving.isfinite(), saving, (self.drift(t, x, alpha, mu, lam) * p).sum(-1)).abs()
+        saving = torch.where(saving.isfinite(), saving, (self.drift(t, x, alpha, mu, lam) * p).sum(-1))
+        # Never zero, as gains are divided by it.
+        return saving.abs() + 1e-12
 
     def control(
         self,

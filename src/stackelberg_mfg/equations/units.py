@@ -98,7 +98,7 @@ class Units:
         def part(stored: Any) -> Any:
             if not isinstance(stored, dict):
                 return stored
-            on_cpu: dict[str, Any] = {name: v.cpu() if isinstance(v, Tensor) else v for name, v in stored.items()}
+            on_cpu: Any = {name: v.cpu() if isinstance(v, Tensor) else v for name, v in stored.items()}
             return (Scale if "origin" in stored else CostScale)(**on_cpu)
 
         return cls(**{name: part(stored) for name, stored in plain.items()})
