@@ -36,6 +36,8 @@ def learn_features(
     network, seeds = strategy.response, (seed_of(seed, "features", index) for index in count())
     required = stuck and network.learned is None and not strategy.explicit
 
+    size = Size(min(size.agents, max(_TRAINING_PATHS // size.populations, 64)), size.populations)
+
     def sample(size: Size = size) -> Targets:
         return Targets(diffusion, strategy, diffusion.draw(size, next(seeds)))
 

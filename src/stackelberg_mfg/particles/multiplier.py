@@ -24,6 +24,7 @@ from stackelberg_mfg.particles.rollout import ParticleRollout
 _DISPLACEMENT = 0.01
 # The same for copies displaced to both sides: enough that many pairs straddle a kink.
 _WIDE_DISPLACEMENT = 0.1
+_COPIES_PER_FEATURE = 20
 
 
 def copy_count(size: Size, m: int) -> int:
@@ -39,6 +40,11 @@ def rollout_with_multiplier(
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
     if response.learned_features:
+        chooses = strategy.policy is not None or strategy.payment is not None
+        # ψ divides a mean over the members by one over the copies. With few copies a feature, that biases the
+        # principal's gradient unless both are the same agents.
+        if chooses and copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:
+            copies = members
         return _rollout_with_pairs(diffusion, strategy, noise, multiplier, copies)
     epsilon = _DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * game.T)
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)

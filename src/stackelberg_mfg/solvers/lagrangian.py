@@ -13,6 +13,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian
+from stackelberg_mfg.engine.memory import available_bytes
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
@@ -24,6 +25,9 @@ from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
 from stackelberg_mfg.solvers.strategy_solver import StrategySolver
+
+# What learned layers add to a step's memory, as a multiple of it.
+_GROWN_MEMORY = 2
 
 
 class LagrangianSolver(StrategySolver):
@@ -92,8 +96,17 @@ class LagrangianSolver(StrategySolver):
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
         # Where a grid stands by, it does better than learned features.
-        if self.patience is None and self.reviews.due(self.refinement):
+        if self.patience is None and self.reviews.due(self.refinement) and self._has_room_to_grow():
             self._review_features(point, evaluation.follower_metric)
+
+    def _has_room_to_grow(self) -> bool:
+        needed = (
+            _GROWN_MEMORY * self.engine().sizing().step_bytes(self.settings, self.size) / shards.world_size()
+        )
+        lacking = self.strategy.response.learned is None and needed > available_bytes(
+            self.settings.accelerator
+        )
+        return not shards.average(self.strategy.shift.new_tensor(float(lacking)))
 
     def _review_features(self, point: Tensor, metric: Metric) -> None:
         """Learn features where the principal last stood, if they are needed, and search again with them."""
