@@ -26,6 +26,7 @@ _AGENTS_RIDGE = (3e-4, 1e-2)
 _PRINCIPALS_RIDGE = (1e-2, 3e-2)
 _JITTER = 1e-5
 _COSTATE_ERROR = 2e-3
+_SAMPLE_ERROR = 0.1
 
 
 class Lagrangian(nn.Module):
@@ -111,8 +112,11 @@ class Lagrangian(nn.Module):
 
     def _value_error(self, rollout: Rollout) -> float:
         """With learned features the gradient takes p for exact, which it is to within a small share."""
-        if self.multiplier is None or not self.strategy.response.learned_features:
+        if not self.strategy.response.learned_features:
             return 0.0
+        if self.multiplier is None:
+            # The value keeps the sample's noise, which has been taken out of the gradient.
+            return _SAMPLE_ERROR * float(rollout.control_benefit())
         return _COSTATE_ERROR * float(self.multiplier_size) * rollout.output_size("response")
 
     def trial_step(self, engine: Engine, noise: Noise) -> tuple[float, float]:

@@ -14,13 +14,9 @@ from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.feedback import Feedback
+from stackelberg_mfg.particles.landings import other_last_shocks
 from stackelberg_mfg.particles.paths import Trajectories
-from stackelberg_mfg.particles.surprises import cubature_for, surprises
-
-_LANDING_PAIRS = 16
-_MANY_COMPONENTS = 40
-# A prime, so that its multiples spread over any population.
-_STRIDE = 7919
+from stackelberg_mfg.particles.surprises import surprises
 
 
 class CostateErrors:
@@ -50,7 +46,8 @@ class CostateErrors:
             steps.append(displaced(step, delta.requires_grad_()))
             return steps[-1]
 
-        self.steps, self.ensemble = steps, Ensemble(diffusion, noise, torch.arange(measured).repeat(runs))
+        originals = torch.arange(measured, device=diffusion.like.device).repeat(runs)
+        self.steps, self.ensemble = steps, Ensemble(diffusion, noise, originals)
         self.paths = paths = Trajectories(self.ensemble, strategy, displace)
         self.costs = costs = PathCosts(paths)
         own, self.first = slice(members := self.ensemble.members, None), slice(members, members + measured)
@@ -58,7 +55,7 @@ class CostateErrors:
         self.p, self.displacements = paths.costates[:, :, own], paths.displacements[:, :, own]
         self.shocks = self.ensemble.own_shocks[:, :, own]
 
-        self.last_shocks = self._last_shocks(noise.own[-1])
+        self.last_shocks = other_last_shocks(paths, originals)
         landings = (paths.final_state[:, own] - self.shocks[-1])[:, None] + self.last_shocks
         running = costs.running[:, :, own].sum(0) * diffusion.dt
         self.cost = running + self._terminal_cost(landings).mean(1) - costs.utility[:, own]
@@ -66,7 +63,7 @@ class CostateErrors:
         hedge = self._hedge_along_paths() if strategy.reads_path else surprises(paths, steps, self.first)
         *slopes, at_landings = torch.autograd.grad(
             hedge + (costs.common_curvature_term() - self.cost).sum(),
-            [*(step.displacement for step in steps), landings],  # type: ignore[list-item]
+            [*(step.displacement for step in steps), landings],  # type: ignore[arg-type]
             retain_graph=True,
             materialize_grads=True,
         )
@@ -81,17 +78,6 @@ class CostateErrors:
         earlier = self.p.diff(dim=0) * (self.shocks[:-1] * pull[:-1]).sum(-1, keepdim=True)
         last = (self.terminal_slopes * (self.last_shocks * pull[-1, :, None]).sum(-1, keepdim=True)).mean(1)
         return self.p + torch.cat([earlier, last[None]])
-
-    def _last_shocks(self, shocks: Tensor) -> Tensor:
-        """Members' shocks of evenly spread sizes, and their opposites: (populations, landings, copies, m)."""
-        members, originals = self.ensemble.members, self.ensemble.originals
-        assert originals is not None
-        pairs = _LANDING_PAIRS if shocks.shape[-1] <= _MANY_COMPONENTS else _LANDING_PAIRS // 2
-        strata = torch.arange(pairs).to(originals)[:, None] * members // pairs
-        by_size = cubature_for(self.paths).reach(shocks).argsort(stable=True)
-        ranked = shocks.take_along_dim(by_size[..., None], 1)
-        chosen = ranked[:, (originals * _STRIDE + strata) % members]
-        return torch.cat([chosen, -chosen], 1)
 
     def _terminal_cost(self, landings: Tensor) -> Tensor:
         paths, members, x = self.paths, self.ensemble.members, landings.flatten(1, 2)

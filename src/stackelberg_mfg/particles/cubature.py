@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.volatility import Volatility
 
 
@@ -43,3 +44,8 @@ class Cubature:
             spokes = [torch.cat([turn.cos(), turn.sin()], -1) for turn in (angle, angle + math.pi / 2)]
         outer = [math.sqrt(self.rank + 2) * spoke @ self.spanning.T + rest for spoke in spokes]
         return torch.stack([rest, *[-rest] * self.mirrored, *outer, *(-point for point in outer)])
+
+
+def cubature_for(paths: Trajectories) -> Cubature:
+    layers = paths.strategy.response.shared_layers
+    return Cubature(paths.diffusion.volatility, None if layers is None else layers.bends)

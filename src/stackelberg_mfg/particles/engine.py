@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Budget, Engine, TrialStep
 from stackelberg_mfg.engine.noise import Noise, Size
@@ -18,6 +20,7 @@ from stackelberg_mfg.particles.learning import learn_features
 from stackelberg_mfg.particles.multiplier import rollout_with_multiplier
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.principals_noise import hedged_rollout
 from stackelberg_mfg.particles.probe import ParticleProbe
 from stackelberg_mfg.particles.queries import ParticleQueries
 from stackelberg_mfg.particles.rollout import ParticleRollout
@@ -56,6 +59,8 @@ class ParticleEngine(Diffusion, Engine):
     def rollout(
         self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None
     ) -> ParticleRollout:
+        if strategy.explicit and strategy.response.learned_features and torch.is_grad_enabled():
+            return hedged_rollout(self, strategy, noise)[0]
         if multiplier is None:
             return ParticleRollout(PathCosts(Trajectories(Ensemble(self, noise), strategy)))
         return rollout_with_multiplier(self, strategy, noise, multiplier)

@@ -20,10 +20,11 @@ from stackelberg_mfg.particles.targets import Targets
 _HARMLESS_GAIN = 3e-4
 _WORTHWHILE_GAIN = 1e-4
 _LARGE_GAIN = 1e-3
+_HIDDEN_SHARE = 0.04
 _FIRST_LOOK = 256
 _TRAINING_PATHS = 4096
 _TRAINING_STEPS = 1000
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 7
 
 
 def learn_features(
@@ -55,7 +56,8 @@ def learn_features(
         )
         if learned is None:
             return None if gain is None else 0.0
-        gain, last_error, required = learned, error, False
+        # Noisy targets hide a gain, and the next round's are less noisy.
+        gain, last_error, required = max(learned, _HIDDEN_SHARE * unexplained), error, False
         if gain < _LARGE_GAIN:
             break
     return gain

@@ -40,10 +40,9 @@ def rollout_with_multiplier(
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
     if response.learned_features:
-        chooses = strategy.policy is not None or strategy.payment is not None
         # ψ divides a mean over the members by one over the copies. With few copies a feature, that biases the
         # principal's gradient unless both are the same agents.
-        if chooses and copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:
+        if copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:
             copies = members
         return _rollout_with_pairs(diffusion, strategy, noise, multiplier, copies)
     epsilon = _DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * game.T)
@@ -95,7 +94,7 @@ def _rollout_with_pairs(
     change = ((steps.sum(0).sum(-1) - copies.cost) * side[members:]).mean() / (epsilon * T)
     is_member = (side == 0).to(side)[:, None]
     for x in copies.paths.state_on_date[1:]:
-        x.register_hook(lambda gradient: gradient * is_member)  # type: ignore[no-untyped-call]
+        x.register_hook(lambda gradient: gradient * is_member)
     rollout = ParticleRollout(copies.costs)
     rollout.multiplier_term = shards.average(term + (change - change.detach()))
     return rollout

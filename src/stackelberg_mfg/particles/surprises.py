@@ -5,15 +5,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.particles.cubature import Cubature
+from stackelberg_mfg.particles.cubature import cubature_for
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.feedback import Feedback
 from stackelberg_mfg.particles.paths import Trajectories
-
-
-def cubature_for(paths: Trajectories) -> Cubature:
-    layers = paths.strategy.response.shared_layers
-    return Cubature(paths.diffusion.volatility, None if layers is None else layers.bends)
 
 
 def surprises(paths: Trajectories, steps: list[Step], agents: slice) -> Tensor:

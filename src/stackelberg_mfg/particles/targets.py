@@ -8,12 +8,9 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import derivative
 from stackelberg_mfg.networks.regression import Examples
 from stackelberg_mfg.particles.costate_errors import CostateErrors
-from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.ensemble import Ensemble
-from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.paths import Trajectories
-from stackelberg_mfg.particles.surprises import surprises
+from stackelberg_mfg.particles.principals_noise import hedged_rollout
 
 _LEAST_AGENTS_PER_COMPONENT = 25
 
@@ -78,20 +75,10 @@ class Targets:
 @torch.enable_grad()
 def _principals_slopes(diffusion: Diffusion, strategy: Strategy, noise: Noise) -> tuple[Trajectories, Tensor]:
     """The derivative of her cost in each agent's p, per agent and unit of time."""
-    steps: list[Step] = []
-
-    def record(step: Step) -> Step:
-        steps.append(step)
-        return step
-
-    costs = PathCosts(paths := Trajectories(Ensemble(diffusion, noise), strategy, record))
-    if strategy.reads_path:
-        hedge = (costs.linear_swings(noise.own).detach()[:-1] * paths.states[1:-1]).sum()
-    else:
-        hedge = surprises(paths, steps, slice(None))
-    total = costs.principal_cost().sum() * paths.ensemble.members - hedge
+    rollout, steps = hedged_rollout(diffusion, strategy, noise)
+    total = (rollout.principal_cost.mean() + rollout.multiplier_term) * rollout.costs.cost.numel()
     slopes = torch.autograd.grad(total, [step.p for step in steps], materialize_grads=True)
-    return paths, torch.stack(slopes) / diffusion.dt
+    return rollout.paths, torch.stack(slopes) / diffusion.dt
 
 
 def _without_linear_noise(errors: Tensor, shocks: Tensor) -> Tensor:

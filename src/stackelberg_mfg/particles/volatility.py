@@ -26,7 +26,7 @@ class Volatility:
 
     def per_variance(self, moves: Tensor) -> Tensor:
         """Moves (..., m), divided by the covariance of an agent's own shock."""
-        return (torch.linalg.inv(self.own_step @ self.own_step.T) @ moves.mT).mT  # type: ignore[no-any-return]
+        return (torch.linalg.inv(self.own_step @ self.own_step.T) @ moves.mT).mT
 
     def common_shocks(self, normals: Tensor) -> Tensor:
         """From (dates, 1, m, populations) to (dates, populations, 1, m)."""
