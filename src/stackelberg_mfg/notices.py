@@ -54,5 +54,6 @@ def _unread_settings(game: BaseGame) -> dict[str, str]:
     idle(finite, "a finite game is solved on tables, without networks", "width", "depth", "knots")
     idle(finite and not game.payment, "a finite game without a payment has no networks", "network")
     idle(game.solver.rule is not None, "the policy is fixed", "initial_policy", "unique_equilibrium")
+    idle(finite and settings.policy == "t_mu", "without common noise μ is a function of t", "policy")
     idle(settings.network == "per_step", "network=per_step has a weight for each time step", "knots")
     return unread

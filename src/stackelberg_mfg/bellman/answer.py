@@ -45,6 +45,7 @@ class BellmanAnswer(Answer):
         self.game, self.settings = search.nodes.game, settings
         self.cut_short = progress.stage != "done" or not progress.settled
         self.learned_policy_of_time = search.rule is None and settings.policy == "t"
+        self.nodes.forget()
         weights = search.zero if best is None else best.weights
         solved = self.nodes.solve(
             search.policy(weights, progress.knots), best.start if best else None, FINE, False
@@ -59,8 +60,8 @@ class BellmanAnswer(Answer):
             self._deviation = deviation(solved.problem, solved.policy, solved.flow)
         except NotFinite:
             raise DivergenceError(
-                "The agents' costs are not finite at some states that they may reach. Look for a log or a "
-                "root of a negative number, and set control_bounds or policy_bounds if they are needed."
+                "The agents' costs are not finite. Look for a cost that falls without limit as the control "
+                "grows, or for a log or a root of a negative number, and set control_bounds if need be."
             ) from None
         cost, nothing = Estimate(solved.cost, 0.0), Estimate(0.0, 0.0)
         curves, final = curves_of(solved), (solved.flow.mass[-1, 0] @ solved.problem.space.x).numpy()

@@ -23,6 +23,8 @@ def beyond_a_grid(game: Any) -> str | None:
     """Why one agent's problem against a frozen population fits on no table."""
     if has_finite_states(game):
         return None
+    if game._dynamics != "diffusion":
+        return "no table is known for its kind of dynamics"
     if game.state_dim > 2:
         return f"its state has {game.state_dim} dimensions, and a grid holds one or two"
     return "common noise makes its population random" if game.rho > 0 else None

@@ -28,21 +28,25 @@ class Evidence:
     valleys: Valleys | None
     # Whether `valleys.missed` is exact enough to judge the answer's own valley too.
     exact_costs: bool
+    # For networks: the principal's cost in the equilibrium on tables, or NaN if none was found there.
+    cost_on_tables: float | None = None
 
 
 def gather(answer: Answer, game: Any, tables: Discretisation | None, terminal_policy: bool) -> Evidence:
     """`game` is in double precision, and `tables` are its nodes if they can hold all of it."""
-    gain, width = _best_deviation(answer, game)
+    (gain, width), cost = _best_deviation(answer, game), None
     if tables and not answer.on_tables:
         examiner = TableExaminer(answer, tables, terminal_policy)
+        cost = math.nan
         if examiner.own.solved.found and tables.holds(examiner.own.solved):
+            cost = examiner.own.cost
             if answer.rule is not None:
-                return Evidence(gain, width, None, examiner.equilibria(), None, True)
+                return Evidence(gain, width, None, examiner.equilibria(), None, True, cost)
             optimality, whole = examiner.optimality(), examiner.table is not None
             distance = Estimate(optimality.distance, 0.0) if whole else answer.stationarity()
-            return Evidence(gain, width, distance, examiner.equilibria(), optimality.valleys, whole)
+            return Evidence(gain, width, distance, examiner.equilibria(), optimality.valleys, whole, cost)
     return Evidence(
-        gain, width, answer.stationarity(), answer.equilibria(), answer.valleys(), answer.on_tables
+        gain, width, answer.stationarity(), answer.equilibria(), answer.valleys(), answer.on_tables, cost
     )
 
 

@@ -30,7 +30,7 @@ def policy_of(answer: Answer) -> tuple[Policy, Tensor | None]:
         return rule_policy(table), table
 
     def policy(dates: slice, t: Tensor, x: Tensor, mu: Population) -> Tensor:
-        key = (dates.start, dates.stop, x.shape[-2], float(x.sum()))
+        key = (dates.start, dates.stop, x.shape[-2], *x.flatten(0, -2)[[0, -1]].flatten().tolist())
         if key not in seen:
             states = queries.named(x.flatten(0, -2))
             seen[key] = torch.stack(

@@ -8,3 +8,5 @@ STATIONARITY = 0.02
 # Of the principal's gain: what a better policy may save, and the standard error of her cost.
 MISSED_GAIN = 3e-3
 NOISE = 0.3
+# Likewise, by how much networks and tables may differ on the cost of one policy, beyond sampling error.
+DISAGREEMENT = 0.1

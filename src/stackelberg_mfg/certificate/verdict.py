@@ -7,6 +7,7 @@ from typing import Any
 
 from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.tolerances import (
+    DISAGREEMENT,
     EXPLOITABILITY,
     MISSED_GAIN,
     NOISE,
@@ -95,12 +96,16 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
             f"The cost's standard error, {stderr:.2g}, is too large beside the {scale:.2g} that is at stake."
         )
         failures.append(("noise", f"{text} Try {answer.advice('noise')}."))
+    if not failures and (text := _disagreement(answer, evidence, 5 * stderr + DISAGREEMENT * scale)):
+        failures.append(("tables", f"{text} Try {answer.advice('agents')}."))
     if answer.cut_short and not failures:
         failures.append(
             ("settling", f"Training stopped before the solver had settled. Try {answer.advice('settling')}.")
         )
 
     notices = []
+    if not (evidence.equilibria or failures or answer.game.payment):
+        notices.append("No other equilibria could be sought, so this one may not be unique.")
     if doubt := _multiplicity(evidence):
         if answer.rule is None and answer.settings.unique_equilibrium:
             way_on = (
@@ -176,6 +181,15 @@ def _principal(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
         )
         steep = " If ever steeper policies keep paying, there is no best one: raise their cost."
         yield "principal", text + steep * ("x" in answer.settings.policy)
+
+
+def _disagreement(answer: Answer, evidence: Evidence, allowed: float) -> str | None:
+    cost = evidence.cost_on_tables
+    if cost is not None and math.isnan(cost) and evidence.equilibria is None:
+        return "No equilibrium near this answer could be confirmed, on a grid or with other networks."
+    if cost is not None and abs(cost - answer.score.principal_cost.value) > allowed > 0:
+        return f"Dynamic programming finds that this policy costs the principal {cost:.6g}, instead."
+    return None
 
 
 def _multiplicity(evidence: Evidence) -> str | None:

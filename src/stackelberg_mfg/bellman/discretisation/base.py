@@ -81,6 +81,10 @@ class Discretisation(ABC):
     def deviation_width(self, solved: Solved) -> str:
         """A sentence on where best responses are sought."""
 
+    @abstractmethod
+    def forget(self) -> None:
+        """Drop what was measured under earlier policies, so that what follows does not depend on them."""
+
     def refuse_impossible(self, solved: Solved) -> None:  # noqa: B027
         """Raise `InputError` if the game is ill formed along this flow."""
 
@@ -133,6 +137,9 @@ class FiniteStates(Discretisation):
         super().__init__(chain.game)
         self.chain, self.scans_cheaply = chain, len(chain.x) <= 40
         self._problem: MeanFieldProblem | None = None
+
+    def forget(self) -> None:
+        self._problem = None
 
     def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem:
         self._problem = self._problem or MeanFieldProblem(self.game, self.chain, policy)

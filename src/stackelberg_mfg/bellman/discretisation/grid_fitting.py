@@ -39,6 +39,9 @@ class FittedGrid(Discretisation):
         self.diffusion, self.m = Diffusion(game), game.state_dim
         self._problems: dict[Mesh, MeanFieldProblem] = {}
 
+    def forget(self) -> None:
+        self._problems = {}
+
     def problem(self, policy: Policy, mesh: Mesh | None = None) -> MeanFieldProblem:
         mesh = mesh or self._first_mesh(policy)
         if mesh not in self._problems:

@@ -44,7 +44,9 @@ class Optimality:
             descent = replace(search.descent(progress, SEARCH_LEAVES, anywhere), most_steps=_MOST_STEPS)
             bottom = finish(descent.run(own))
         size = max(search.distance(own.weights, search.policies.flat(search.scale.origin)), 0.5)
-        distance = search.distance(own.weights, bottom.weights) / size if own.solved.found else math.nan
+        distance = search.distance(own.weights, bottom.weights) / size
+        if not own.solved.found or (descend and bottom is own):
+            distance = math.nan  # No descent could begin.
 
         optima, gain = [(bottom.cost, _mean_policy(bottom))], progress.gain(bottom.cost)
         for other in progress.optima:

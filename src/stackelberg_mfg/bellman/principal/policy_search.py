@@ -4,6 +4,7 @@ It goes by stages. What a stage needs of the earlier ones is a `Progress`, which
 a run that is resumed repeats one stage at most, and ends with the same numbers.
 """
 
+import copy
 import math
 from collections.abc import Generator
 from dataclasses import replace
@@ -50,10 +51,13 @@ class PolicySearch:
 
     @cached_property
     def scale(self) -> PolicyScale:
-        return PolicyScale.measure(self.nodes.problem(self.policies.policy(self.zero)), self.policies)
+        nodes = copy.copy(self.nodes)
+        nodes.forget()
+        return PolicyScale.measure(nodes.problem(self.policies.policy(self.zero)), self.policies)
 
     def advance(self, progress: Progress) -> Stage:
         """One stage. It yields after each equilibrium, and returns the progress made."""
+        self.nodes.forget()
         if self.rule is not None and progress.stage == "screen":
             return self._fixed(progress)
         stages: dict[str, Any] = {
