@@ -187,3 +187,18 @@ def test_a_run_cut_short_says_so():
 def test_what_a_grid_cannot_hold_is_refused_with_the_solver_to_use(game, settings, message):
     with pytest.raises(smfg.InputError, match=message):
         smfg.prepare(game, solver="bellman", **settings)
+
+
+@pytest.mark.slow
+def test_agents_who_start_at_one_point_split_between_two_crowded_prizes():
+    class TwoPrizes(FarPrize):
+        def terminal_cost(self, x, mu, lam):
+            right = mu.expect(lambda y: torch.sigmoid(4 * y))
+            return -(6 - 4 * right) * torch.exp(-4 * (x - 2) ** 2) - (3 + right) * torch.exp(
+                -4 * (x + 2) ** 2
+            )
+
+    # The prizes are equal when three in five go right.
+    solution = smfg.solve_equilibrium(TwoPrizes(dt=0.1, x0_std=0), 0.0, solver="bellman")
+    assert solution.status == "converged"
+    assert solution.final_state[0] == pytest.approx(0.2 * 1.93, abs=0.02)

@@ -103,6 +103,9 @@ class Discretisation(ABC):
         """For scoring: on few nodes, which change only if the population leaves them."""
         return self.solve(policy, start, accuracy, self.scans_cheaply)
 
+    def as_finely_as(self, model: Solved, solved: Solved, accuracy: float) -> Solved:
+        return self.solve(solved.policy, solved.start, accuracy, True)
+
     def finer(self, solved: Solved, accuracy: float) -> Solved | None:
         """The same on finer nodes, if there are any."""
         return None

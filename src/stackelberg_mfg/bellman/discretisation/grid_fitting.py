@@ -79,7 +79,9 @@ class FittedGrid(Discretisation):
                 wanted = self._mesh_for(solved, level, seen)
             if wanted == mesh:
                 break
-            solved = self.solve(policy, self.moved(solved, wanted), accuracy, anywhere and looked_far)
+            # Where agents split at a watershed there is no equilibrium without both valleys.
+            both = (anywhere and looked_far) or not solved.found or solved.flow.controls.shape[1] > 1
+            solved = self.solve(policy, self.moved(solved, wanted), accuracy, both)
         if anywhere and not looked_far:
             solved = self.solve(policy, solved.start, accuracy, True)
         return solved
@@ -98,6 +100,16 @@ class FittedGrid(Discretisation):
                 False,
             )
         return solved
+
+    def as_finely_as(self, model: Solved, solved: Solved, accuracy: float) -> Solved:
+        box, fine = _mesh(solved).box, _mesh(model)
+        shape = ((box[1] - box[0]) / fine.cell_size + 2).ceil().minimum(1.5 * torch.tensor(fine.shape))
+        return self.solve(
+            solved.policy,
+            self.moved(solved, Mesh.covering(box, shape, self.diffusion.origin)),
+            accuracy,
+            True,
+        )
 
     def finer(self, solved: Solved, accuracy: float) -> Solved:
         mesh, factor = _mesh(solved), 2 if self.m == 1 else 1.5

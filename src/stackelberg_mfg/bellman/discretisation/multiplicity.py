@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
@@ -16,23 +17,24 @@ def equilibria(nodes: Discretisation, own: Solved) -> Equilibria:
     coarse = nodes.fit(own.policy, own.start, _ACCURACY, False, 0)
     coarse = coarse if coarse.found else own
     others: list[Solved] = []
+    seen = [nodes.profile(own), nodes.profile(coarse)]
 
-    def is_new(candidate: Solved) -> bool:
+    def is_new(candidate: Solved, among: list[Tensor]) -> bool:
         profile = nodes.profile(candidate)
-        known = (nodes.profile(one) for one in (own, coarse, *others))
-        return candidate.found and all((profile - one).abs().max() > _DISTINCT for one in known)
+        return candidate.found and all((profile - one).abs().max() > _DISTINCT for one in among)
 
     starts = ended = 0
     for start in nodes.distant_starts(coarse):
-        reached = nodes.solve(own.policy, start, _ACCURACY, False)
-        starts, ended = starts + 1, ended + reached.found
-        # The cheap solution is only a lead. On fitted nodes, with every control tried, it may be a known one.
-        if not nodes.holds(reached) or is_new(reached):
-            reached = nodes.fit(own.policy, reached.start, _ACCURACY, False, 0)
-        if is_new(reached) and is_new(
-            reached := nodes.fit(own.policy, reached.start, _ACCURACY / 1000, True, 1)
-        ):
-            others += [reached] if nodes.holds(reached) else []
+        lead = nodes.solve(own.policy, start, _ACCURACY, False)
+        starts, ended = starts + 1, ended + lead.found
+        if not nodes.holds(lead) or is_new(lead, seen):
+            lead = nodes.fit(own.policy, lead.start, _ACCURACY, False, 0)
+        if is_new(lead, seen):
+            # On nodes as fine as the answer's, and with every control tried, it may be a known one after all.
+            seen.append(nodes.profile(lead))
+            confirmed = nodes.as_finely_as(own, lead, _ACCURACY / 1000)
+            if is_new(confirmed, [*map(nodes.profile, (own, *others))]) and nodes.holds(confirmed):
+                others.append(confirmed)
     listed = [
         _described(own, coarse),
         *(_described(one, one) for one in sorted(others, key=lambda o: o.cost)),

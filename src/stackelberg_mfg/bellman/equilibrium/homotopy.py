@@ -142,6 +142,8 @@ class _Path:
             point = self.correct(entry, tau, 10 if tau < 1 else 30, final=tau <= coldest)
             if point and (point := self.cool(point, coldest)).tau <= coldest:
                 return point
+            if point and self._impossible(point):
+                break
         raise NoEquilibrium(PathEquilibrium(self, self.coldest).flow if self.coldest else None)
 
     def cool(self, point: Point, coldest: float) -> Point:
@@ -163,6 +165,8 @@ class _Path:
                 ]
             guess = min((self.system.at(vector, tau) for vector in guesses), key=lambda trial: trial.error)
             colder = self.correct(guess, tau, 8, final=tau <= coldest or stride < 0.5)
+            if colder is None and self._impossible(point):
+                break
             if colder is None and stride < 0.2:
                 colder = self._past_fold(point.vector, point.tau / 2)
                 if colder is None:
@@ -208,6 +212,12 @@ class _Path:
             return splu((matrix + damping * self._decisions).tocsc() if damping else matrix)
         except RuntimeError:
             return None
+
+    def _impossible(self, point: Point) -> bool:
+        """Whether agents choose rates that are too high for dt. Shares then want to be negative."""
+        return bool(
+            (~self.system.chain.possible(point.motion.detach()) & (point.flow.probabilities > 0.5)).any()
+        )
 
     def _solved(self, point: Point, slack: float = 1) -> bool:
         return point.error <= max(slack * min(0.3 * point.tau, 0.01), 1e-10, 10 * self.system.rounding)

@@ -6,7 +6,7 @@ Newton steps as the residual falls (pseudo-transient continuation).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,7 @@ from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
 from stackelberg_mfg.bellman.nodes.space import Array
 
 _MOST_ANSWERS = 60
+_PATIENCE = 14
 _KRYLOV_VECTORS = 60
 # A watershed between two valleys cuts through a cell. Mixing at this share of the difference between their
 # costates sends to each about its share of the cell, which keeps the flow smooth.
@@ -60,14 +61,29 @@ class KrylovEquilibrium:
 
 @torch.no_grad()
 def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: float) -> KrylovEquilibrium:
+    try:
+        return _newton(problem, policy, start, accuracy, _WATERSHED)
+    except NoEquilibrium as failure:
+        if start.controls.shape[1] == 1 or failure.flow is None:
+            raise
+    # Where many agents stand at a watershed, the answer nearly jumps. So it is blurred, and then sharpened.
+    for blur in (81, 27, 9, 3):
+        start = _newton(problem, policy, start, max(accuracy, 1e-3), blur * _WATERSHED).flow
+    return _newton(problem, policy, start, accuracy, _WATERSHED)
+
+
+def _newton(
+    problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: float, watershed: float
+) -> KrylovEquilibrium:
     crowds = Crowds(problem, start)
-    answer = _Answers(crowds, policy, start, accuracy)
+    answer = _Answers(crowds, policy, start, accuracy, watershed)
     best = now = answer(crowds.pack(start), start.controls)
     if now is None or best is None:
         raise NoEquilibrium
     # Kinks make the answer a little ragged, so the residual may stall short of the accuracy that is asked.
     damping, good_enough = 0.0, max(10 * accuracy, 1e-4)
-    while now.residual > accuracy and answer.count < _MOST_ANSWERS * (0.4 if accuracy >= 1e-3 else 1):
+    progressed = 0
+    while now.residual > accuracy and answer.count < min(_MOST_ANSWERS, progressed + _PATIENCE):
         gap = crowds.pack(now.flow) - now.crowd
         forcing = min(0.01, max(1e-4, 0.1 * accuracy / now.residual))
         step = _solve(now.linearised.apply, 1 + damping, gap, forcing)
@@ -81,18 +97,30 @@ def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, accuracy: floa
             if now.residual < good_enough:
                 return now
             damping = max(1.0, 3 * damping)
+        progressed = answer.count if now.residual < 0.8 * best.residual else progressed
         best = now if now.residual < best.residual else best
     if best.residual > good_enough:
-        raise NoEquilibrium(best.flow)
+        raise NoEquilibrium(_fictitious_play(answer, best))
     return best
+
+
+def _fictitious_play(answer: "_Answers", now: KrylovEquilibrium) -> Flow:
+    """The average of successive answers, which closes in on a crowd at which the answer jumps."""
+    crowd = answer.crowds.pack(now.flow)
+    for count in range(2, _PATIENCE):
+        now = answer(crowd, now.response.controls) or now
+        crowd = crowd.lerp(answer.crowds.pack(now.flow), 1 / count)
+    return replace(now.flow, mass=answer.crowds.unpack(crowd)[0])
 
 
 class _Answers:
     """Answers to crowds. The residual is how differently a crowd and its answer look to an agent."""
 
-    def __init__(self, crowds: Crowds, policy: Policy, start: Flow, accuracy: float) -> None:
+    def __init__(
+        self, crowds: Crowds, policy: Policy, start: Flow, accuracy: float, watershed: float
+    ) -> None:
         self.crowds, self.problem, self.policy, self.accuracy = crowds, crowds.problem, policy, accuracy
-        self.count, self._mass = 0, start.mass
+        self.count, self._mass, self._watershed = 0, start.mass, watershed
         self._where = start.mass.abs().mean(0)[0] + 0.01 / start.mass.shape[-1]
         self._scale = self._cost_spread(*self._seen(crowds.pack(start))[::2]) or 1.0
 
@@ -108,7 +136,7 @@ class _Answers:
         probabilities, temperature = torch.ones_like(response.q), response.q.new_ones(())
         if controls.shape[1] > 1:
             p = response.step.costate(response.values[1:])
-            temperature = _WATERSHED * (p[:, :1] - p[:, 1:]).norm(dim=-1) + 1e-4 * self._scale
+            temperature = self._watershed * (p[:, :1] - p[:, 1:]).norm(dim=-1) + 1e-4 * self._scale
             probabilities = (-response.q / temperature).softmax(1)
         flow = Flow(law_of(response.step, probabilities, space.initial), response.controls, probabilities)
         if not flow.mass.isfinite().all():

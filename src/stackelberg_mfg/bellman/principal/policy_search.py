@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.control_problem import Policy
-from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
+from stackelberg_mfg.bellman.equilibrium.solve import deviation
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.principal.descent import Choice, Descent
 from stackelberg_mfg.bellman.principal.policies import Policies
@@ -232,9 +233,10 @@ class PolicySearch:
         choice = yield from self._to_the_bottom(best, progress, progress.level, _ANSWER_LEAVES)
         finer = self.nodes.finer(choice.solved, FINE) if choice.solved.found else None
         change = 0.0 if finer is None else finer.cost - choice.cost if finer.found else math.nan
-        again = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost) and self.nodes.can_refine(
-            choice.solved, progress.level + 1
+        coarse = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost) or _splits_coarsely(
+            choice.solved
         )
+        again = coarse and self.nodes.can_refine(choice.solved, progress.level + 1)
         yield choice
         return replace(
             progress,
@@ -285,3 +287,11 @@ class PolicySearch:
 
 def _cost(choice: Choice | Candidate) -> float:
     return choice.cost
+
+
+def _splits_coarsely(solved: Solved) -> bool:
+    """Agents at a watershed mix over the width of a cell, and lose in proportion to it."""
+    if solved.start.mesh is None or solved.flow.controls.shape[1] == 1:
+        return False
+    better = deviation(solved.problem, solved.policy, solved.flow)
+    return better.gain > 2e-4 * better.worth
