@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from cases import ROOT, Case
+from timed_cases import ROOT, Case
 
 HERE = Path(__file__).resolve().parent
 TRAIN = str(ROOT / "scripts" / "train.py")

@@ -12,9 +12,9 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-import cases
 import measure
 import targets
+import timed_cases as cases
 
 PEER = "mean-field-tools==0.1.0"
 

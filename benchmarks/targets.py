@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from statistics import median
 
-from cases import CONTRACTS
+from timed_cases import CONTRACTS
 
 Outcome = tuple[str, bool | None]
 

@@ -80,7 +80,7 @@ def test_runs_side_by_side_start_together_and_choose_their_own_threads(load, mon
     measure = load("measure")
     monkeypatch.setattr(measure, "TRAIN", str(tmp_path / "train.py"))
     monkeypatch.setattr(measure, "_read_run", lambda folder: {})
-    alone, together = load("cases").plan(["sharing"], [0], [0], smoke=False)
+    alone, together = load("timed_cases").plan(["sharing"], [0], [0], smoke=False)
     assert "failure" not in measure.measure(together, sys.executable, tmp_path, threads=2)
     for seconds, met in ((23.0, True), (24.0, False)):
         rows = [{"name": alone.name, "wall_seconds": 10.0}, {"name": together.name, "wall_seconds": seconds}]
