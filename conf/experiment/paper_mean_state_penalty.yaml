@@ -10,6 +10,7 @@ penalty_curvature: true
 penalty_optimizer: gauss_newton
 nu: 500.0
 N: 512
-steps: 22
+steps: 18
+depth: 1
 knots: 10
 width: 3

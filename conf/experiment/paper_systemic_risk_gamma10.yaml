@@ -9,6 +9,6 @@ gamma: 10.0
 penalty_curvature: true
 penalty_optimizer: gauss_newton
 nu: 1000.0
-N: 1024
-steps: 40
-knots: 16
+N: 2048
+steps: 44
+knots: 14

@@ -16,7 +16,7 @@ from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.numerics.gauss_newton import Box, QuadraticModel
-from stackelberg_mfg.solvers.base import Problem
+from stackelberg_mfg.solvers.base import Outcome, Problem
 from stackelberg_mfg.solvers.penalty import PenaltySolver
 from stackelberg_mfg.solvers.schedules import RAMP_SHARE
 
@@ -53,6 +53,12 @@ class GaussNewtonSolver(PenaltySolver):
         self.last_step: Tensor | None = None
         self.reversals = 0
         self._sample: tuple[Noise, Tensor, Tensor] | None = None
+
+    def outcome(self) -> Outcome:
+        """At the loss's minimum, J is below the true optimum by about twice the penalty."""
+        return (
+            super().outcome()._replace(cost_stderr=2 * self.history[-1]["penalty"] if self.history else 0.0)
+        )
 
     def scratch(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("damping", "last_step", "reversals")}
