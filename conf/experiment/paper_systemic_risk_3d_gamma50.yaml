@@ -8,7 +8,7 @@ defaults:
 gamma: 50.0
 penalty_curvature: true
 penalty_optimizer: gauss_newton
-nu: 1000.0
+nu: 4000.0
 N: 1536
-steps: 36
+steps: 40
 knots: 10
