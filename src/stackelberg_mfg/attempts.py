@@ -35,28 +35,33 @@ def _patience(prepared: BaseGame) -> int:
 
 def concluded(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:
     """A trained game's solution or, if another attempt may do better, the game prepared for that."""
-    solver, requested = prepared.solver, prepared._requested or prepared.solver.settings
     to_tables = may_fall_back(prepared)
-    if divergence is None and not (to_tables and solver.cut_short):
-        try:
-            solution = Solution.from_game(prepared)
-            failed = set(solution.certificate._failed)
-        except DivergenceError as error:
-            return concluded(prepared, error)
-        optima = solution.certificate.local_optima
-        better = optima[0].policy if optima and optima[0].policy.size else None
-        goes_on = (
-            requested.solver == "auto" and not requested.steps and len(solver.earlier) < _MOST_ATTEMPTS - 1
-        )
-        reason = solution.certificate.failures[0].split(" Try ")[0] if failed else ""
-        if to_tables and failed - {"uniqueness"}:
-            return _next(prepared, reason, "bellman", better)
-        if goes_on and "valley" in failed and better is not None and not solution._answer.on_tables:
-            return _next(prepared, reason, solver.settings.solver, better)
+    if to_tables and (divergence or prepared.solver.cut_short):
+        return _next(prepared, "It diverged." if divergence else "It stalled.", "bellman", None)
+    try:
+        solution = Solution.from_game(prepared)
+        certificate = solution.certificate
+    except DivergenceError as error:
+        if not to_tables:
+            raise
+        return concluded(prepared, error)
+
+    failed, optima = set(certificate._failed), certificate.local_optima
+    better = optima[0].policy if optima and optima[0].policy.size else None
+    if to_tables and failed - {"uniqueness"}:
+        solver = "bellman"
+    elif "valley" in failed and better is not None and _may_restart(prepared):
+        solver = prepared.solver.settings.solver
+    else:
         return solution
-    if divergence is not None and not to_tables:
-        raise divergence
-    return _next(prepared, "It diverged." if divergence else "It stalled.", "bellman", None)
+    return _next(prepared, certificate.failures[0].split(" Try ")[0], solver, better)
+
+
+def _may_restart(prepared: BaseGame) -> bool:
+    """Dynamic programming has been to the other valleys by itself."""
+    asked, solver = prepared._requested, prepared.solver
+    open_ended = asked is not None and asked.solver == "auto" and not asked.steps
+    return open_ended and solver.settings.solver != "bellman" and len(solver.earlier) < _MOST_ATTEMPTS - 1
 
 
 def _next(prepared: BaseGame, reason: str, solver: str, policy: np.ndarray | None) -> BaseGame:

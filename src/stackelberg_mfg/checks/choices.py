@@ -87,7 +87,8 @@ def _check_curvature(probe: Probe) -> None:
     if not hidden and (one - other).abs().max() <= 3e-7 * one.abs().max():
         raise InputError(
             f"The Hamiltonian of {name_of(probe.dynamics.game)} is linear in the control, so the best "
-            "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2."
+            "control jumps or does not exist. Add a convex cost of effort, such as k * alpha**2 / 2; or set "
+            "control_bounds and use solver=bellman."
         )
 
 
