@@ -125,6 +125,10 @@ class LagrangianSolver(StrategySolver):
         # An explicit payment makes the features hers, so what was known of her weights no longer holds.
         if had_learned and not self.strategy.explicit:
             search.inherit(before)
+        # Errors are measured against all of p, of which the last layer now gives only a part.
+        with torch.no_grad(), shards.whole():
+            rollout = self.engine().rollout(self.strategy, self.engine().draw(self.size, seed))
+            search.inner.least_scale[0] += rollout.output_size("response")
         self.lagrangian.follow_growth()
         self.reviews.note_growth(gain, before, bool(self.lagrangian.leaders))
         self.refinement = self.refinement.afresh(search)
