@@ -151,7 +151,8 @@ class Sketch:
         except InputError:
             return None
         evaluation = lagrangian.read(rollout)
-        if not evaluation.finite:
+        # A runaway population can leave the Gram matrix indefinite, and any residual then reads zero.
+        if not (evaluation.finite and evaluation.follower_metric.definite):
             return None
         with torch.no_grad():
             metric = evaluation.follower_metric
