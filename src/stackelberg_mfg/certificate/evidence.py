@@ -74,7 +74,7 @@ def cost_scale(answer: Answer, game: Any) -> float:
     )
     t = torch.from_numpy(paths.t[:-1]).view(-1, 1, 1, 1)
 
-    def costs(x: torch.Tensor, alpha: torch.Tensor) -> torch.Tensor:
+    def costs(x: torch.Tensor, alpha: torch.Tensor, lam: torch.Tensor = lam) -> torch.Tensor:
         running = per_agent(
             game.principal_running_cost(t, x[:-1], alpha, Population(x[:-1], alpha), lam), x[:-1]
         )
@@ -87,4 +87,7 @@ def cost_scale(answer: Answer, game: Any) -> float:
         abs(one - float(at_rest.mean())) for one in (float(own.mean()), answer.score.principal_cost.value)
     )
     spread = float((own - own.median()).abs().median())
+    if answer.rule is None:
+        # Her cost may be at its floor for every agent. What a worse policy would cost her is then at stake.
+        spread += abs(float((costs(x, alpha, 0.9 * lam) - own).mean().nan_to_num(0)))
     return spread + (moved or abs(answer.score.principal_cost.value - float(at_rest.mean())))
