@@ -88,6 +88,10 @@ class Rollout(ABC):
         """How far a payment has moved, given that by its Gram matrix and that of the z which answers it."""
         return by_gram
 
+    def martingale(self) -> Tensor:
+        """Each population's mean of Σ z·ΔW, which is zero but for sampling."""
+        return self.agent_cost.new_zeros(self.agent_cost.shape)
+
     def top_up(self, shortfall: Tensor) -> Tensor:
         """The money that makes up for each population's shortfall in utility."""
         return shortfall

@@ -78,6 +78,9 @@ class ParticleRollout(Rollout):
         """Many payments give the same incentives at the same cost, so a payment has moved as far as z has."""
         return by_incentive
 
+    def martingale(self) -> Tensor:
+        return self.ensemble.mean(self.costs.z_dw.sum(0).sum(-1))
+
     def top_up(self, shortfall: Tensor) -> Tensor:
         costs, mean = self.costs, shortfall.mean()
         if not costs.game.payment or not costs.game.defines("utility"):

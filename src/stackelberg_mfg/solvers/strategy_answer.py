@@ -31,6 +31,8 @@ from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.advice import advice_for
 from stackelberg_mfg.solvers.base import Problem
 
+_LEAST_REPLICATES_TO_HEDGE = 16
+
 
 class StrategyAnswer(Answer):
     """`engine` and `strategy` are in `units`. All that `Answer` declares is in the user's."""
@@ -128,11 +130,16 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         rollout = engine.rollout(strategy, engine.draw(size.batch(), seed_of(seed, "score", len(totals))))
         shortfall = rollout.agent_cost - engine.game.kappa if engine.game.payment else 0 * rollout.agent_cost
         costs = [rollout.principal_cost + rollout.top_up(shortfall), rollout.principal_cost, shortfall]
-        totals.append(size.replicates(torch.stack(costs)))
+        totals.append(size.replicates(torch.stack([*costs, rollout.martingale()])))
         curves.append(rollout.curves(engine.dt))
         final_states.append(rollout.mean_paths()[1][-1].double().cpu().numpy())
         residuals.append(float(rollout.penalty()))
-        cost, before, shortfalls = torch.cat(totals, 1)
+        cost, before, shortfalls, martingale = torch.cat(totals, 1)
+        if strategy.response.learned_features and len(cost) >= _LEAST_REPLICATES_TO_HEDGE:
+            # Balanced noise does little for a cost that bends, above all in many dimensions.
+            centred = martingale - martingale.mean()
+            luck = martingale * (centred @ (cost - cost.mean())) / (centred @ centred).clamp_min(1e-30)
+            cost, before = cost - luck, before - luck
         estimate = Estimate.of(cost)
         # A constant in her cost may make it far larger or smaller than anything that is at stake.
         scale = abs(estimate.value) + 1e-30
