@@ -59,7 +59,7 @@ def test_the_policy_of_a_kinked_game_is_found(brief_training):
     np.testing.assert_allclose(learned_policy(found)[:, 0], best, atol=0.02)
 
 
-@pytest.mark.parametrize("network", ["feedforward", "lstm"])
+@pytest.mark.parametrize("network", ["feedforward", pytest.param("lstm", marks=pytest.mark.slow)])
 def test_a_run_that_has_grown_resumes_bit_for_bit_and_opens_without_scratch(
     network, tmp_path, brief_training
 ):
