@@ -39,9 +39,9 @@ def first_steps():
 
         for _ in range(6):
             results.append(optimizer.step(closure))
-            weights = [weight for weight in game.parameters() if weight.grad is not None]
+            weights = [weight for weight in game.parameters() if weight.requires_grad]
             results += [
-                torch.cat([w.grad.flatten() for w in weights]),
+                torch.cat([(0 * w.detach() if w.grad is None else w.grad).flatten() for w in weights]),
                 torch.cat([w.detach().flatten() for w in weights]),
             ]
     return results

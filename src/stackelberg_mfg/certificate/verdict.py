@@ -96,8 +96,8 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
             f"The cost's standard error, {stderr:.2g}, is too large beside the {scale:.2g} that is at stake."
         )
         failures.append(("noise", f"{text} Try {answer.advice('noise')}."))
-    if not failures and (text := _disagreement(answer, evidence, 5 * stderr + DISAGREEMENT * scale)):
-        failures.append(("tables", f"{text} Try {answer.advice('agents')}."))
+    if not failures and (clash := _disagreement(answer, evidence, 5 * stderr + DISAGREEMENT * scale)):
+        failures.append(("tables", f"{clash} Try {answer.advice('agents')}."))
     if answer.cut_short and not failures:
         failures.append(
             ("settling", f"Training stopped before the solver had settled. Try {answer.advice('settling')}.")
