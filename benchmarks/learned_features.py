@@ -15,8 +15,8 @@ import torch
 import stackelberg_mfg as smfg
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+import learning_games as games
 from references import concave_contract
-from references import learning_games as games
 
 
 def ridge(m, seed):

@@ -21,8 +21,8 @@ def slow(*values):
     ("game", "name", "settings", "target"),
     [
         (SystemicRisk, "systemic_risk_gamma10", {}, 0.005),
-        (EmissionsTax, "emissions_tax", {}, 0.010),
-        (Epidemic, "epidemic", {}, 0.010),
+        slow(EmissionsTax, "emissions_tax", {}, 0.010),
+        slow(Epidemic, "epidemic", {}, 0.010),
         slow(SystemicRisk, "systemic_risk_gamma0", {}, 0.002),
         slow(SystemicRisk, "systemic_risk_gamma10", {"nu": 1}, 0.010),
         slow(SystemicRisk, "systemic_risk_gamma10", {"nu": 100}, 0.010),

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from learning_games import ConcaveContract
 from references import concave_contract, grid_bilevel, nested_epidemic, paid_tax
-from references.learning_games import ConcaveContract
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.models import EmissionsTax, Epidemic

@@ -39,6 +39,7 @@ def test_auto_goes_on_with_bellman_and_the_folder_resumes(smfg):
     assert summary_of("run") == summary
 
 
+@pytest.mark.slow
 def test_a_user_who_keeps_the_networks_gets_the_better_valley():
     solution = smfg.solve(Tipping(dt=0.2), N=128)
     assert (solution.status, solution.settings.solver) == ("converged", "lagrangian")

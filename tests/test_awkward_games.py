@@ -59,6 +59,7 @@ def contract(cost):
         (contract(lambda alpha: alpha**4 / 4), -3 / 4),
     ],
 )
+@pytest.mark.slow
 def test_a_start_with_no_slope_or_an_infinite_one_is_left(game, optimum):
     solution = smfg.solve(game, N=128)
     assert solution.status == "converged"
@@ -68,7 +69,8 @@ def test_a_start_with_no_slope_or_an_infinite_one_is_left(game, optimum):
 @pytest.mark.parametrize("game", [Subsidy, Saddle])
 def test_a_plateau_or_a_saddle_is_not_certified(game):
     untrained = smfg.Solution.from_game(smfg.prepare(game(), N=128))
-    assert "plateau or a saddle" in untrained.certificate.failures[0]
+    assert "another policy costs" in untrained.certificate.failures[0]
+    assert untrained.certificate.missed_gain > 0.9
 
 
 def test_a_true_optimum_with_no_slope_is_certified():
@@ -93,6 +95,7 @@ class TwoTaxes(EmissionsTax):
 
 
 @pytest.mark.parametrize("per_unit", [1e-2, 1e4])
+@pytest.mark.slow
 def test_the_units_of_a_policys_components_do_not_matter(per_unit):
     solution = smfg.solve(TwoTaxes(dt=0.2, per_unit=[1, per_unit]), N=256)
     exact = exact_solution(EmissionsTax(dt=0.2)).curves["policy_0"]

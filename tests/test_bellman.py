@@ -202,3 +202,16 @@ def test_agents_who_start_at_one_point_split_between_two_crowded_prizes():
     solution = smfg.solve_equilibrium(TwoPrizes(dt=0.1, x0_std=0), 0.0, solver="bellman")
     assert solution.status == "converged"
     assert solution.final_state[0] == pytest.approx(0.2 * 1.93, abs=0.02)
+
+
+def test_equations_with_single_precision_tables_of_their_own_are_solved():
+    class Tabled(CyberSubsidy):
+        def terminal_cost(self, x, mu, lam):
+            return x @ torch.tensor([1.0, 0.0, 1.0, 0.0])
+
+    class Plain(CyberSubsidy):
+        def terminal_cost(self, x, mu, lam):
+            return x[..., 0] + x[..., 2]
+
+    tabled, plain = (smfg.solve_equilibrium(game(T=1), 0.3) for game in (Tabled, Plain))
+    assert tabled.principal_cost == pytest.approx(plain.principal_cost)

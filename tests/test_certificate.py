@@ -98,6 +98,7 @@ def test_the_penalty_on_the_tax_game_is_flagged_although_its_residual_is_small()
     assert "not in equilibrium" in summary["failures"][0]
 
 
+@pytest.mark.slow
 def test_too_few_knots_are_found_out():
     class Seasonal(EmissionsTax):
         def principal_running_cost(self, t, x, alpha, mu, lam):

@@ -52,7 +52,7 @@ def drop_scratch(content):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    solution = smfg.solve(EmissionsTax(dt=0.5), N=128)
+    solution = smfg.solve(EmissionsTax(dt=0.5), N=1024)
     solution.save(folder := tmp_path_factory.mktemp("run"))
     assert solution.status == "converged"
     assert solution.game.solver.cost_stderr > 0
@@ -116,7 +116,7 @@ def test_the_answer_alone_gives_the_same_figures_even_if_saved_again(finished, r
 
 def test_a_setting_that_is_newer_than_the_file_gets_its_default(finished, run):
     edit(run, lambda content: [content["answer"][key].pop("knots") for key in ("settings", "requested")])
-    assert resume(run, EmissionsTax(dt=0.5), N=128).solver.settings.knots == Settings().knots
+    assert resume(run, EmissionsTax(dt=0.5), N=1024).solver.settings.knots == Settings().knots
 
 
 @pytest.mark.parametrize("old", [False, True])
@@ -128,7 +128,7 @@ def test_auto_resumes_with_the_solver_that_began(run, monkeypatch, old):
         return choose(game, replace(settings, solver=solver), *rest)
 
     monkeypatch.setattr(preparation, "_choose_solver", choose_otherwise)
-    folder, settings = (FORMAT_1, {"N": 32, "steps": 4}) if old else (run, {"N": 128})
+    folder, settings = (FORMAT_1, {"N": 32, "steps": 4}) if old else (run, {"N": 1024})
     assert resume(folder, EmissionsTax(dt=0.5), **settings).solver.settings.solver == "lagrangian"
 
 

@@ -40,6 +40,7 @@ def test_the_first_game_is_the_example_file():
     assert PYTHON[0] in (ROOT / "examples" / "groundwater.py").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_command(smfg, tmp_path):
     (tmp_path / "groundwater.py").write_text(PYTHON[0], encoding="utf-8")
     (command,) = re.findall(r"```bash\nsmfg (.*?)\n```", PAGE)
@@ -48,6 +49,7 @@ def test_the_command(smfg, tmp_path):
     assert re.search(r"status +converged", result.out)
 
 
+@pytest.mark.slow
 def test_the_python(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = {"__name__": "__main__"}

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from core_helpers import learned_policy, prepared, trained
-from pytorch_lightning import Callback
-from references.learning_games import (
+from learning_games import (
     PaidRidge,
     Ridge,
     RotatedQuota,
@@ -14,6 +13,7 @@ from references.learning_games import (
     missed_share,
     ridge_by_grid,
 )
+from pytorch_lightning import Callback
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
@@ -52,6 +52,7 @@ def test_a_linear_quadratic_game_trains_no_hidden_layer(game, solver, monkeypatc
     assert trained(game, solver=solver, N=256).solver.reviews.asked_at_end
 
 
+@pytest.mark.slow
 def test_the_policy_of_a_kinked_game_is_found(brief_training):
     found = trained(Shortfall(dt=0.25), solver="lagrangian", N=512, tolerance=0.02)
     best = trained(Shortfall(dt=0.25), solver="bellman").solver.answer().score.curves["policy_0"]

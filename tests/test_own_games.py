@@ -256,6 +256,7 @@ def test_the_table_covers_every_solver_and_setting():
 
 @pytest.mark.parametrize("game", [EmissionsTax(dt=0.25), Epidemic(dt=1, T=4, payment=False)])
 @pytest.mark.parametrize("solver", ["lagrangian", "penalty"])
+@pytest.mark.slow
 def test_settings_called_unread_do_not_change_the_answer(game, solver):
     others = {"N": 8, "populations": 2, "seed": 1, "width": 3, "depth": 1, "knots": 4, "network": "lstm"}
     others |= {"nu": 3, "nu_growth": 3, "nu_every": 1, "nu_max": 2, "penalty": "geometric", "tolerance": 0.1}

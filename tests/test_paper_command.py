@@ -67,6 +67,7 @@ def test_bad_overrides_are_refused_before_anything_runs(smfg, tmp_path, command,
 
 
 @pytest.mark.usefixtures("no_overview")
+@pytest.mark.slow
 def test_a_stopped_batch_continues_and_keeps_its_settings(tmp_path, monkeypatch):
     plan = {name: ["model=systemic_risk", "solver=penalty"] for name in ("first", "second")}
     advance, steps = progress.advance, []

@@ -22,6 +22,7 @@ def realised_cost(solution, agents=40_000):
 
 
 @pytest.mark.parametrize("solver", ["explicit_payment", "lagrangian"])
+@pytest.mark.slow
 def test_the_reservation_level_moves_the_cost_by_minus_kappa(solver):
     free, bound = (
         smfg.Solution.from_game(trained(Contract(dt=0.2, beta2=0.5, kappa=k), solver=solver, N=256))
@@ -42,6 +43,7 @@ def test_participation_holds_on_average_and_not_pointwise_when_the_start_is_rand
     assert solution.principal_cost == pytest.approx(exact_solution(solution.game).principal_cost, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_payment_of_the_final_state_reports_its_own_higher_cost():
     game = Contract(dt=0.2, beta1=0.25)
     final, path = (
@@ -57,6 +59,7 @@ def test_a_payment_of_the_final_state_reports_its_own_higher_cost():
     assert final.principal_cost > path.principal_cost + 0.03
 
 
+@pytest.mark.slow
 def test_the_penalty_underpays_by_half_over_nu_and_the_summary_shows_it():
     game = trained(Contract(T=0.5, dt=0.125), solver="penalty", nu=2, N=128, steps=300, learning_rate=0.03)
     summary = smfg.Solution.from_game(game).summary()

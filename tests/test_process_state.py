@@ -50,6 +50,7 @@ def test_nothing_global_changes_during_or_after_a_solve(monkeypatch):
     assert warnings.filters == filters
 
 
+@pytest.mark.slow
 def test_threads_get_the_answers_that_they_get_alone():
     def cost(seed):
         solution = smfg.solve(EmissionsTax(dt=0.5), seed=seed, precision=(32, 64)[seed % 2], **TINY)

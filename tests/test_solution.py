@@ -94,6 +94,7 @@ class Unequal(EmissionsTax):
         return super().principal_running_cost(t, x, alpha, mu, lam) + 3 * mu.variance
 
 
+@pytest.mark.slow
 def test_a_state_dependent_policy_beats_the_best_policy_of_time():
     flat, graded = (
         smfg.solve(Unequal(dt=0.2, sigma=1, x0_std=1), policy=policy, N=1024) for policy in ("t", "t_x")
@@ -104,6 +105,7 @@ def test_a_state_dependent_policy_beats_the_best_policy_of_time():
     assert high < low
 
 
+@pytest.mark.slow
 def test_under_common_noise_a_policy_that_reads_the_population_does_better():
     game = EmissionsTax(T=1.5, dt=0.25, rho=0.8, sigma=1.0)
     blind, seeing = (smfg.solve(game, policy=policy) for policy in ("t", "t_mu"))

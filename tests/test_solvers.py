@@ -61,6 +61,7 @@ def test_a_terminal_cost_gets_a_policy_of_its_own_at_the_end():
     assert rms(solution.curves["policy_0"], exact_solution(EmissionsTax(dt=0.2)).curves["policy_0"]) < 0.01
 
 
+@pytest.mark.slow
 def test_the_numerical_minimiser_agrees_with_the_formula_within_bounds():
     class Bounded(EmissionsTax):
         control_bounds = (0.1, 0.3)

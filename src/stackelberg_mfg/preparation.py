@@ -11,11 +11,13 @@ from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obst
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.checks import check_game, ignores_weights
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
+from stackelberg_mfg.checks.trial import equations_of
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engines import engine_type
 from stackelberg_mfg.equations.payment import is_invertible
+from stackelberg_mfg.equations.promotion import promoting
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
@@ -53,7 +55,7 @@ def with_solver(
     settings = _choose_solver(game, settings, rule is not None)
     on_tables = settings.solver == "bellman"
     if on_tables:
-        settings, check_machine = replace(settings, precision=64, accelerator="cpu"), False
+        settings, check_machine = replace(settings, accelerator="cpu"), False
     if check_machine:
         # First without the equations' own needs, since even measuring those allocates the time grid.
         _refuse_untrainable(engine_type(game).sizing_type(game), settings)
@@ -90,7 +92,11 @@ def has_principal(game: BaseGame) -> bool:
 
 
 def in_double_precision(game: BaseGame) -> BaseGame:
-    return game.bare_copy().to("cpu", torch.float64)
+    double = game.bare_copy().to("cpu", torch.float64)
+    for name in equations_of(double):
+        if hasattr(double, name) and (not hasattr(BaseGame, name) or double.defines(name)):
+            vars(double)[name] = promoting(getattr(double, name))
+    return double
 
 
 def may_fall_back(prepared: BaseGame) -> bool:

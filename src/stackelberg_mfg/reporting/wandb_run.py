@@ -58,9 +58,7 @@ class RunLog:
             run.log(dict(zip(columns, map(float, values), strict=True)))
         if (folder / FIGURE).exists():
             run.log({"overview": wandb.Image(str(folder / FIGURE))})
-        results = {
-            key: " ".join(value) if isinstance(value, list) else value for key, value in summary.items()
-        }
+        results = summary | {key: " ".join(summary[key]) for key in ("failures", "notices") if key in summary}
         results.pop("unread", None)
         run.summary.update({f"result/{key}": value for key, value in results.items() if value is not None})
 

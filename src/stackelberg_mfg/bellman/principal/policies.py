@@ -14,6 +14,7 @@ from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.promotion import promoting
 
 _KNOTS = {1: 9, 2: 4}
 
@@ -94,4 +95,4 @@ class Policies:
 def rule_policy(rule: Tensor | Callable[[Tensor, Tensor, Population], Tensor]) -> Policy:
     if isinstance(rule, Tensor):
         return table_policy(rule.double().cpu()[:, None])
-    return lambda dates, t, x, mu: rule(t, x.expand(*mu.weights.shape[:-2], -1, -1), mu)
+    return lambda dates, t, x, mu: promoting(rule)(t, x.expand(*mu.weights.shape[:-2], -1, -1), mu)
