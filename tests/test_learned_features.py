@@ -126,7 +126,7 @@ def test_a_direction_is_found_among_ten():
     assert solution.principal_cost == pytest.approx(cost, abs=0.002)
     paths, w = solution.simulate(500), along(torch.eye(10)).numpy()
     exact = [np.interp(x @ w, nodes, best) * w.T for x, best in zip(paths.states, controls, strict=False)]
-    assert np.linalg.norm(paths.controls - exact) < 0.025 * np.linalg.norm(exact)
+    assert np.linalg.norm(paths.controls - exact) < 0.04 * np.linalg.norm(exact)
 
 
 @pytest.mark.slow

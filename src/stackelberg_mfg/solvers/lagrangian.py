@@ -95,8 +95,9 @@ class LagrangianSolver(StrategySolver):
         if evaluation.finite and not self.strategy.explicit:
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
-        # Where a grid stands by, it does better than learned features.
-        if self.patience is None and self.reviews.due(self.refinement) and self._has_room_to_grow():
+        # A grid that stands by does better. With a learned payment, grown layers have derailed the search.
+        may_learn = self.patience is None and self.strategy.payment is None
+        if may_learn and self.reviews.due(self.refinement) and self._has_room_to_grow():
             self._review_features(point, evaluation.follower_metric)
 
     def _has_room_to_grow(self) -> bool:
