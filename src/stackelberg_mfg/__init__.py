@@ -9,6 +9,7 @@ from stackelberg_mfg.version import __version__ as __version__
 if TYPE_CHECKING:
     from stackelberg_mfg.api import prepare, solve, solve_equilibrium
     from stackelberg_mfg.certificate.verdict import Certificate
+    from stackelberg_mfg.equations.declarations import Absorbing, Clipped, Discounting, RiskSensitive, Types
     from stackelberg_mfg.equations.jumps import Jumps
     from stackelberg_mfg.equations.population import Population
     from stackelberg_mfg.models.discrete_game import DiscreteGame
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
     from stackelberg_mfg.solution import Solution
 
 __all__ = [
+    "Absorbing",
     "Certificate",
+    "Clipped",
+    "Discounting",
     "DiscreteGame",
     "DivergenceError",
     "FiniteGame",
@@ -25,7 +29,9 @@ __all__ = [
     "InputError",
     "Jumps",
     "Population",
+    "RiskSensitive",
     "Solution",
+    "Types",
     "prepare",
     "solve",
     "solve_equilibrium",
@@ -33,6 +39,9 @@ __all__ = [
 
 # Imported on first use, so that `smfg --help` need not wait for torch.
 _HOMES = {
+    **dict.fromkeys(
+        ("Absorbing", "Clipped", "Discounting", "RiskSensitive", "Types"), "equations.declarations"
+    ),
     "Certificate": "certificate.verdict",
     "DiscreteGame": "models.discrete_game",
     "FiniteGame": "models.finite_game",

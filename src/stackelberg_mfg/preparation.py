@@ -10,6 +10,7 @@ import torch
 from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.checks import check_game, ignores_weights
+from stackelberg_mfg.checks.features import check_combination, check_declarations
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.checks.trial import equations_of
 from stackelberg_mfg.engine.noise import Size
@@ -18,6 +19,7 @@ from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engines import engine_type
 from stackelberg_mfg.equations.payment import is_invertible
 from stackelberg_mfg.equations.promotion import promoting
+from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.initial_policy import initial_table
 from stackelberg_mfg.models.base import BaseGame
@@ -50,9 +52,11 @@ def with_solver(
     if not isinstance(game, BaseGame):
         raise InputError(f"Expected an instance of a game, such as MyGame(), got {game!r}.")
     check_dimensions(game)
+    check_declarations(game)
     if not has_principal(game) and rule is None:
         rule = torch.zeros(game.time_steps + 1, 0)
     settings = _choose_solver(game, settings, rule is not None)
+    check_combination(game, settings)
     on_tables = settings.solver == "bellman"
     if on_tables:
         settings, check_machine = replace(settings, accelerator="cpu"), False
@@ -91,12 +95,13 @@ def has_principal(game: BaseGame) -> bool:
     return bool(game.policy_dim or game.payment)
 
 
-def in_double_precision(game: BaseGame) -> BaseGame:
+def in_double_precision(game: BaseGame) -> Any:
+    """Its equations as dynamic programming takes them."""
     double = game.bare_copy().to("cpu", torch.float64)
     for name in equations_of(double):
         if hasattr(double, name) and (not hasattr(BaseGame, name) or double.defines(name)):
             vars(double)[name] = promoting(getattr(double, name))
-    return double
+    return equations_for(double)
 
 
 def may_fall_back(prepared: BaseGame) -> bool:

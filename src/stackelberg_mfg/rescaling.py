@@ -8,6 +8,7 @@ from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.measuring import measure
 from stackelberg_mfg.engines import engine_for
 from stackelberg_mfg.equations.rescaled import Rescaled
+from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.equations.units import Spreads, Units
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.finite_states import FiniteStateGame
@@ -39,6 +40,6 @@ class GameUnits:
         if units.is_identity:
             return plain
         precise = self.game.bare_copy().to(plain.like.device, self._precision or plain.like.dtype)
-        engine = engine_for(Rescaled(self.game, precise, units), plain.like)
+        engine = engine_for(Rescaled(plain.game, equations_for(precise), units), plain.like)
         engine.hamiltonian.coupled = plain.hamiltonian.coupled
         return engine

@@ -14,6 +14,7 @@ from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.noise import seed_of
 from stackelberg_mfg.engine.queries import Paths, Queries, state_indices, state_rows
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 
@@ -51,7 +52,7 @@ class _TableQueries(Queries):
         return self._at(self._values[date, :, None], x)[:, 0]
 
     def payment(self, paths: Any) -> Tensor:
-        raise InputError(f"{type(self.game).__name__} has no payment.")
+        raise InputError(f"{name_of(self.game)} has no payment.")
 
 
 class _ChainQueries(_TableQueries):

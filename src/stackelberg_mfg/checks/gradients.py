@@ -5,7 +5,8 @@ from torch import Tensor
 
 from stackelberg_mfg.checks.shapes import guarded
 from stackelberg_mfg.engine.interface import Engine
-from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.engine.probe import Probe
+from stackelberg_mfg.equations.signatures import SIGNATURES
 from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
@@ -28,7 +29,7 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
         if name == "statistics" or (name.startswith("principal") and not optimising):
             continue
         for argument, words in _ARGUMENTS.items():
-            if argument in SIGNATURES[name].split() and _loses_gradient(probe, name, argument, points):
+            if argument in SIGNATURES[name] and _loses_gradient(probe, name, argument, points):
                 raise InputError(
                     f"{probe.label(name)} changes with {words} in a way that its gradient does not show, so "
                     "training would ignore that. The cause is an indicator, such as (x < D), or a detour "

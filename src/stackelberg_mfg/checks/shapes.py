@@ -72,8 +72,16 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
         )
     if name.endswith("cost"):
         result = _one_number_an_agent(where, result, x)
+    elif name == "volatility" and result.ndim > x.ndim:
+        shape = (*x.shape, result.shape[-1])
+        if not _broadcasts(result, shape) or result.shape[-2] != game.state_dim:
+            raise InputError(
+                f"{where} must be shaped like x, {tuple(x.shape)}, or have one more axis for the noises, "
+                f"got {tuple(result.shape)}."
+            )
+        result = result.expand(shape)
     else:
-        lengths = {"drift": game.state_dim, "minimiser": game.control_dim}
+        lengths = {"drift": game.state_dim, "volatility": game.state_dim, "minimiser": game.control_dim}
         last = lengths.get(name, result.shape[-1:].numel())
         shape = (*x.shape[:-2], x.shape[-2] if name in lengths else 1, last)
         if not _broadcasts(result, shape) or result.shape[-1] != last:

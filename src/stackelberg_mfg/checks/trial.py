@@ -12,29 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.declarations import DECLARATIONS, declared, declares
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.jumps import jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
+from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE, SIGNATURES
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.discrete_game import DiscreteGame
 from stackelberg_mfg.models.finite_states import FiniteStateGame
 from stackelberg_mfg.models.parameters import STRUCTURE
 
-_RUNNING, _TERMINAL = ("t", "x", "alpha", "mu", "lam"), ("x", "mu", "lam")
-_ARGUMENTS = {
-    "drift": _RUNNING,
-    "rates": _RUNNING,
-    "transition": _RUNNING,
-    "running_cost": _RUNNING,
-    "principal_running_cost": _RUNNING,
-    "terminal_cost": _TERMINAL,
-    "principal_terminal_cost": _TERMINAL,
-    "initial_state": ("normal",),
-    "statistics": ("mu",),
-    "utility": ("xi",),
-    "inverse_utility": ("xi",),
-    "minimiser": ("t", "x", "p", "mu", "lam"),
-}
 # These follow from the other equations, against which they are checked.
 _DERIVED = ("minimiser", "inverse_utility")
 # Parameters, unless the user computes them in a property.
@@ -52,7 +39,8 @@ def equations_of(game: BaseGame) -> list[str]:
     idle = [name for name in _MOTIONS.values() if name != _MOTIONS[game._dynamics]]
     idle += ["initial_state", "statistics"] if isinstance(game, FiniteStateGame) else []
     idle += [] if game.payment else ["utility", "inverse_utility"]
-    return [name for name in _ARGUMENTS if name not in idle and (name not in _DERIVED or game.defines(name))]
+    idle += [name for name in DECLARED_BY_SIGNATURE if not declares(game, name)]
+    return [name for name in SIGNATURES if name not in idle and (name not in _DERIVED or game.defines(name))]
 
 
 @torch.no_grad()
@@ -73,9 +61,14 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
         if name not in _DERIVED:
             values[name] = results
     for name in (*sorted(STRUCTURE), *_COEFFICIENTS, *game._also_read):
-        if hasattr(type(game), name) and name not in game._class_values:
+        if hasattr(type(game), name) and name not in (*game._class_values, *values):
             # The dimensions take only the lengths of the parameters that they read.
             values[name] = _plain(getattr(game if name.endswith("_dim") else twins[0], name))
+    for name in DECLARATIONS:
+        # Asked of the game first, so that a member of its own under this name does not count as read.
+        if declared(game, name):
+            declaration = declared(twins[0], name)
+            values[name] = [type(declaration).__name__, *map(_plain, vars(declaration).values())]
     return values, read
 
 
@@ -129,6 +122,7 @@ def _inputs(game: Any, scale: float) -> dict[str, Any]:
     else:
         sigma = torch.as_tensor(game.sigma, dtype=normal.dtype)
         unit = sigma.abs().max() + game.x0_std
+        unit = torch.where(unit > 0, unit, 1)
         x = game.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))
         mu = _Sample(x, alpha)
     dates = torch.arange(count) * (game.time_steps - 1) // (count - 1)
@@ -148,7 +142,7 @@ def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
     """None where the equation fails, as it may far from any state that agents reach, or is random."""
 
     def call() -> Any:
-        return getattr(game, name)(*(inputs[argument] for argument in _ARGUMENTS[name]))
+        return getattr(game, name)(*(inputs[argument] for argument in SIGNATURES[name]))
 
     with suppress(Exception):
         if name == "initial_state":
@@ -157,13 +151,17 @@ def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
         if name in ("rates", "transition"):
             return _listed_jumps(game, inputs)
         result, x = call(), inputs["x"]
+        if name == "control_bounds":
+            return [None if end is None else _per_agent(end, x) for end in result]
+        if name == "volatility" and result.ndim > x.ndim:
+            result = _mix(result)
         return result if name.endswith("utility") else _per_agent(result, x)
     return None
 
 
 def _listed_jumps(game: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     """In the order of their names. Very many are summed by origin, each weighted by its destination."""
-    origins, destinations, rates = jumps_of(game, *(inputs[argument] for argument in _RUNNING))
+    origins, destinations, rates = jumps_of(game, *(inputs[argument] for argument in SIGNATURES["rates"]))
     rates, states = rates[:, 0].expand(len(inputs["x"]), -1), game.states
     if len(origins) > _MOST_JUMPS:
         weighted = rates * (destinations + 1).to(rates).sqrt()

@@ -6,20 +6,29 @@ from typing import Any
 from pytorch_lightning import LightningModule
 
 from stackelberg_mfg.checks.code import base_class, class_members, names_read, own_classes
+from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.parameters import STRUCTURE, declared_parameters, plain_value
 
-_CONSTANT_NOISE = "The volatility is the constant `sigma`."
-_FREE_STATE = "States are not bounded; a steep cost can keep agents from a region."
-_FREE_PAYMENT = "Payments are not bounded."
-# Names that ask for a missing feature, and what holds instead.
+_VOLATILITY = "A volatility that varies is the method volatility(self, t, x, alpha, mu, lam)."
+_STATE_BOUNDS = "To bound the state, write state_bounds = Clipped(low, high) or Absorbing(low, high)."
+_PAYMENT_BOUNDS = "To bound the payment, write payment_bounds = Clipped(low, high)."
+# Names that ask for a feature without declaring it, and what holds instead.
 _MISSING_FEATURES = {
-    **dict.fromkeys(("volatility", "diffusion", "diffusion_coefficient"), _CONSTANT_NOISE),
+    **dict.fromkeys(("volatility", "diffusion", "diffusion_coefficient"), _VOLATILITY),
     **dict.fromkeys(("common_volatility", "common_diffusion"), "Common noise has the constant weight `rho`."),
     **dict.fromkeys(("jump_intensity", "jump_rate", "jump_size"), "A Game's state does not jump."),
-    **dict.fromkeys(("state_bounds", "x_bounds"), _FREE_STATE),
-    **dict.fromkeys(("payment_bounds", "xi_bounds"), _FREE_PAYMENT),
+    **dict.fromkeys(("state_bounds", "x_bounds"), _STATE_BOUNDS),
+    **dict.fromkeys(("payment_bounds", "xi_bounds"), _PAYMENT_BOUNDS),
+    "excess_demand": "A market is declared by excess_demand(self, t, x, alpha, mu, lam).",
+    "stock_drift": "A shared stock is declared by stock_drift(self, t, mu, lam).",
+}
+# Constants that a game may well have for a purpose of its own. Unread, they get this hint.
+_UNDECLARED = {
+    **dict.fromkeys(("discount", "discount_rate", "discounting"), "discounting = Discounting(agents=...)"),
+    **dict.fromkeys(("risk", "risk_aversion"), "risk = RiskSensitive(...)"),
+    "types": "types = Types(shares, by_type=...)",
 }
 _ALWAYS_READ = ("T", "dt", "payment", "sigma", "rho", "p0")
 _NEED_PAYMENT = ("kappa", "utility", "inverse_utility")
@@ -32,6 +41,8 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
     members = class_members(game) | game.own_members()
     read = read_in_trial | _read_by_constructor(game) | {key for key in _ALWAYS_READ if hasattr(base, key)}
     read |= set(game._also_read)
+    if declares(game, "volatility") and "sigma" not in read_in_trial:
+        read.remove("sigma")
     if game.payment:
         read.add("kappa")
     if isinstance(values.get("x0"), list):
@@ -45,7 +56,7 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
         asks = value is not None if key.endswith("_bounds") else callable(value)
         if asks and key not in read | mentioned:
             raise InputError(
-                f"{name} has `{key}`, which is not supported, and which its equations never read. {instead} "
+                f"{name} has `{key}`, which neither the library nor its own equations read. {instead} "
                 "Remove it, or another game would be solved than the one you wrote."
             )
 
@@ -116,6 +127,8 @@ def _reason(game: BaseGame, key: str) -> str:
 def _hint(game: BaseGame, key: str) -> str:
     if key in _MISSING_FEATURES:
         return f" {_MISSING_FEATURES[key]}"
+    if key in _UNDECLARED:
+        return f" The feature is declared as `{_UNDECLARED[key]}`."
     base = base_class(game)
     known = {*game._class_values, *STRUCTURE, *vars(base), *vars(base.__mro__[1]), *vars(BaseGame)} - {key}
     meant = get_close_matches(key, sorted(other for other in known if other[0] != "_"), n=1, cutoff=0.8)

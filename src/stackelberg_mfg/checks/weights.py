@@ -8,8 +8,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.engine.probe import SIGNATURES, Probe
+from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.population import Population, StateShares, WeightedPopulation
+from stackelberg_mfg.equations.signatures import SIGNATURES
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 
@@ -88,7 +89,7 @@ def _reads_every_empty_state(probe: Probe, name: str) -> bool:
 
 
 def _has_controls(name: str) -> bool:
-    return "t" in SIGNATURES[name].split()
+    return "t" in SIGNATURES[name]
 
 
 def _attempt(probe: Probe, name: str, mu: Population) -> Tensor | None:

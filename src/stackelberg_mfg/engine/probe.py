@@ -10,21 +10,12 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.bounds import Bounds, inside
+from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.signatures import SIGNATURES
 from stackelberg_mfg.equations.view import name_of
 
-SIGNATURES = {
-    "drift": "t x alpha mu lam",
-    "rates": "t x alpha mu lam",
-    "transition": "t x alpha mu lam",
-    "running_cost": "t x alpha mu lam",
-    "principal_running_cost": "t x alpha mu lam",
-    "terminal_cost": "x mu lam",
-    "principal_terminal_cost": "x mu lam",
-    "minimiser": "t x p mu lam",
-    "statistics": "mu",
-}
-_MOTIONS = ("drift", "rates", "transition")
+_COSTS = ("running_cost", "principal_running_cost", "terminal_cost", "principal_terminal_cost")
 
 
 @dataclass(frozen=True)
@@ -99,17 +90,16 @@ class Probe(ABC):
 
     def equations(self) -> list[str]:
         """The names of the equations that the engine calls."""
-        idle = {*_MOTIONS} - {self.motion} | (
-            set() if self.dynamics.game.defines("minimiser") else {"minimiser"}
-        )
-        return [name for name in SIGNATURES if name not in idle]
+        game = self.dynamics.game
+        optional = {"minimiser": game.defines("minimiser"), "volatility": declares(game, "volatility")}
+        return [self.motion, *_COSTS, "statistics", *(name for name, has in optional.items() if has)]
 
     def label(self, name: str) -> str:
         """An equation as its author knows it."""
         return f"{name_of(self.dynamics.game)}.{name}"
 
     def call(self, name: str, mu: Population | None = None) -> Any:
-        names = SIGNATURES[name].split()
+        names = SIGNATURES[name]
         mu = mu or self.population("t" in names)
         values = [mu if n == "mu" else getattr(self, n) for n in names]
         return getattr(self.dynamics if name == "drift" else self.dynamics.game, name)(*values)

@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 _FORMS = "a number, one number a component, a table with a row a date, a function of t, or one of (t, x, mu)"
@@ -18,7 +19,7 @@ _FORMS = "a number, one number a component, a table with a row a date, a functio
 def as_rule(policy: Any, engine: Engine) -> Rule:
     dates, components = engine.dates, engine.game.policy_dim
     if components == 0 and not (isinstance(policy, Tensor) and policy.numel() == 0):
-        raise InputError(f"{type(engine.game).__name__} has no policy to fix.")
+        raise InputError(f"{name_of(engine.game)} has no policy to fix.")
     if callable(policy) and _takes_three_arguments(policy):
         return _state_rule(policy, engine)
     try:

@@ -16,9 +16,7 @@ def as_bounds(name: str, bounds: Any, length: int, like: Tensor) -> Bounds | Non
         return None
     try:
         low, high = (
-            torch.as_tensor(open_end if end is None else end, dtype=like.dtype, device=like.device).expand(
-                length
-            )
+            torch.as_tensor(_filled(end, open_end), dtype=like.dtype, device=like.device).expand(length)
             for end, open_end in zip(bounds, (-torch.inf, torch.inf), strict=True)
         )
     except (TypeError, ValueError, RuntimeError):
@@ -26,6 +24,12 @@ def as_bounds(name: str, bounds: Any, length: int, like: Tensor) -> Bounds | Non
     if not (low <= high).all():
         raise InputError(f"{name} must have low ≤ high, got {low.tolist()} and {high.tolist()}.")
     return low, high
+
+
+def _filled(end: Any, open_end: float) -> Any:
+    if isinstance(end, list | tuple):
+        return [_filled(entry, open_end) for entry in end]
+    return open_end if end is None else end
 
 
 def inside(bounds: Bounds | None, zero: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Equations that multiply by a single-precision table of their own must still work in double precision."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ def _promoted(tensor: Tensor) -> Tensor:
 def promoting(equation: Callable[..., Any]) -> Callable[..., Any]:
     """The equation, with any operation that refuses mixed precisions repeated in double."""
 
+    @wraps(equation)
     def call(*arguments: Any) -> Any:
         try:
             result = equation(*arguments)

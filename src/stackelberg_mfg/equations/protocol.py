@@ -47,6 +47,9 @@ class DiffusionEquations(Equations, Protocol):
     rho: float
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor: ...
+    def volatility(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        """In place of `sigma`, if the game `declares` it."""
+
     def initial_state(self, normal: Tensor) -> Tensor: ...
     def statistics(self, mu: Population) -> Tensor: ...
 

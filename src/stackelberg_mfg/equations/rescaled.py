@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds
+from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.units import CostScale, Scale, Units
@@ -25,8 +26,10 @@ class Rescaled(View):
         self._precise, self.units = precise, units
         owed = precise.kappa - float(units.agent_cost.origins.sum()) + units.utility_origin
         self.kappa = owed / units.agent_cost.unit
-        self.policy_bounds = self._bounds("policy_bounds", units.policy)
-        self.control_bounds = self._bounds("control_bounds", units.control)
+        self.policy_bounds = _bounds("policy_bounds", precise.policy_bounds, units.policy)
+        self.control_bounds = _bounds("control_bounds", precise.control_bounds, units.control)
+        if walls := declared(precise, "state_bounds"):
+            self.state_bounds = type(walls)(*_bounds("", (walls.low, walls.high), units.state) or ())
 
     # Costs.
 
@@ -78,6 +81,11 @@ class Rescaled(View):
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:
         drift, unit = self._precise.drift(*self._running(t, x, alpha, mu, lam)), self.units.state.unit
         return self._components(drift, Scale(0 * unit, unit))
+
+    def volatility(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:
+        sigma = self._precise.volatility(*self._running(t, x, alpha, mu, lam))
+        unit = self.units.state.unit.to(x.device)
+        return self._result(sigma, lambda s: s / (unit[:, None] if s.ndim > x.ndim else unit))
 
     def initial_state(self, normal: Tensor) -> Any:
         return self._components(self._precise.initial_state(self._given(normal)), self.units.state)
@@ -180,6 +188,7 @@ class Rescaled(View):
             cost, lambda f: (f - (origin if f.ndim == t.ndim else origin[..., 0])) / scale.unit
         )
 
-    def _bounds(self, name: str, scale: Scale) -> Bounds | None:
-        bounds = as_bounds(name, getattr(self._precise, name), len(scale.unit), scale.unit)
-        return None if bounds is None else (scale.from_user(bounds[0]), scale.from_user(bounds[1]))
+
+def _bounds(name: str, written: Any, scale: Scale) -> Bounds | None:
+    bounds = as_bounds(name, written, len(scale.unit), scale.unit)
+    return None if bounds is None else (scale.from_user(bounds[0]), scale.from_user(bounds[1]))

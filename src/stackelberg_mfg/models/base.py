@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engines import engine_for
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError, unknown_name
 from stackelberg_mfg.models.training import Trainable
 from stackelberg_mfg.settings import CHOICES
@@ -119,7 +120,7 @@ class BaseGame(Trainable):
     def engine(self) -> Engine:
         """The simulator for this game, on its current device and in its current precision."""
         if self._engine is None:
-            self._engine = engine_for(self, self._like)
+            self._engine = engine_for(equations_for(self), self._like)
             self._engine.hamiltonian.coupled = self._coupled_controls
         return self._engine
 

@@ -10,7 +10,7 @@ from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
 
 _INSTEAD = {
-    "sigma": " A volatility that varies with time, the state or the control is not supported.",
+    "sigma": " For a volatility that varies, write volatility(self, t, x, alpha, mu, lam).",
     "x0": " For another initial law, write initial_state(self, normal).",
 }
 
@@ -69,9 +69,6 @@ class Game(BaseGame):
             shape = torch.as_tensor(getattr(self, name)).shape
             self.require(name, shape in [(), (m,)], f"must be a number or a list of {m}")
         sigma = torch.as_tensor(self.sigma)
-        fits = sigma.shape in [(), (m,), (m, m)]
-        self.require("sigma", fits, f"must be a number, a list of {m} or a {m} × {m} matrix")
-        if sigma.ndim == 2:
-            self.require("sigma", torch.linalg.matrix_rank(sigma) == m, "must be an invertible matrix")
-        else:
-            self.require_positive("sigma")
+        fits = sigma.shape in [(), (m,)] or (sigma.ndim == 2 and len(sigma) == m)
+        self.require("sigma", fits, f"must be a number, a list of {m} or a matrix with {m} rows")
+        self.require("sigma", sigma.ndim == 2 or (sigma >= 0).all(), "must not be negative")

@@ -18,9 +18,14 @@ if TYPE_CHECKING:
 
 _MODELS = "stackelberg_mfg.models"
 # The only classes that a run folder may name without being trusted.
-BUILT_IN = tuple(
-    f"{_MODELS}.{name}" for name in ("BeachBar", "Contract", "EmissionsTax", "Epidemic", "SystemicRisk")
+_NAMES = (
+    "BeachBar",
+    "Contract",
+    "EmissionsTax",
+    "Epidemic",
+    "SystemicRisk",
 )
+BUILT_IN = tuple(f"{_MODELS}.{name}" for name in _NAMES)
 _reopening = ContextVar("reopening", default=False)
 
 

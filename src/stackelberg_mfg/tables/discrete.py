@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stackelberg_mfg.equations.jumps import with_row_for_each_state
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.tables.engine import ChainEngine
@@ -25,7 +26,7 @@ class DiscreteEngine(ChainEngine):
     def check_settings(self, settings: Settings) -> None:
         if settings.solver != "bellman":
             raise InputError(
-                f"solver={settings.solver} needs a continuous control, but {type(self.game).__name__} is a "
+                f"solver={settings.solver} needs a continuous control, but {name_of(self.game)} is a "
                 "DiscreteGame. Use solver=bellman, which is the default."
             )
 

@@ -15,7 +15,7 @@ from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.rates import refuse_impossible_start
 from stackelberg_mfg.equations.rescaled import Rescaled
-from stackelberg_mfg.equations.view import as_written
+from stackelberg_mfg.equations.view import as_written, name_of
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.network import Network
@@ -50,7 +50,7 @@ class ChainEngine(Chain, Engine):
 
     def check_settings(self, settings: Settings) -> None:
         if self.game.payment and self.game.defines("utility"):
-            name = type(self.game).__name__
+            name = name_of(self.game)
             raise InputError(f"{name} defines a utility, but finite games support only U(ξ) = ξ.")
         if settings.solver == "penalty" and settings.penalty_function != "quadratic":
             raise InputError(

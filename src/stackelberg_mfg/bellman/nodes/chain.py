@@ -9,6 +9,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.nodes.space import Array, Space, Transition
 from stackelberg_mfg.equations.jumps import Jumps, jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 
@@ -36,7 +37,7 @@ class Chain(Space):
             self.origins, self.destinations, self._known = jumps.origins, jumps.destinations, True
         elif not (self.origins.equal(jumps.origins) and self.destinations.equal(jumps.destinations)):
             raise InputError(
-                f"{type(self.game).__name__} must list the same jumps on every call. Give a jump that "
+                f"{name_of(self.game)} must list the same jumps on every call. Give a jump that "
                 "cannot happen the rate zero."
             )
         return jumps.rates

@@ -1,0 +1,80 @@
+"""Declared features must be well formed, and must be able to work together and with the solver."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from stackelberg_mfg.checks.code import class_members
+from stackelberg_mfg.equations.bounds import as_bounds
+from stackelberg_mfg.equations.declarations import DECLARATIONS, Declaration, declared, declares
+from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE
+from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.models.base import BaseGame
+from stackelberg_mfg.models.finite_states import FiniteStateGame
+from stackelberg_mfg.settings import Settings
+
+# Pairs of what `traits_of` names that cannot work together, and what to do instead.
+_CONFLICTS = {
+    ("volatility", "finite states"): "Its noise is in its jumps.",
+    ("state_bounds", "finite states"): "A state with no jump out of it absorbs.",
+    ("payment_bounds", "no payment"): "Set payment = True.",
+}
+
+
+def traits_of(game: BaseGame, settings: Settings) -> set[str]:
+    """The features that the game declares, and what else they may conflict with."""
+    finite = isinstance(game, FiniteStateGame)
+    traits = {name for name in DECLARATIONS if declared(game, name)}
+    traits |= {name for name in DECLARED_BY_SIGNATURE if declares(game, name)}
+    traits |= {f"{name}={getattr(settings, name)}" for name in ("solver", "network", "policy")}
+    traits.add("a payment" if game.payment else "no payment")
+    if finite:
+        traits.add("finite states")
+    elif game.rho > 0:
+        traits.add("common noise")
+    return traits
+
+
+def check_declarations(game: BaseGame) -> None:
+    name = type(game).__name__
+    for member, value in (class_members(game) | game.own_members()).items():
+        value = getattr(game, member) if member in DECLARATIONS else value
+        if isinstance(value, Declaration) and not isinstance(value, DECLARATIONS.get(member, ())):
+            homes = " or ".join(
+                f"`{home}`" for home, kinds in DECLARATIONS.items() if isinstance(value, kinds)
+            )
+            raise InputError(f"{name}.{member} is {value}, which belongs in {homes}.")
+    for member, check in _CHECKS.items():
+        if declaration := declared(game, member):
+            check(game, declaration)
+
+
+def check_combination(game: BaseGame, settings: Settings) -> None:
+    traits = traits_of(game, settings)
+    for (one, other), instead in _CONFLICTS.items():
+        if {one, other} <= traits:
+            raise InputError(f"{type(game).__name__} cannot combine `{one}` with {other}. {instead}")
+
+
+def _check_discounting(game: BaseGame, rates: Any) -> None:
+    for side in ("agents", "principal"):
+        rate = getattr(rates, side)
+        if not isinstance(rate, int | float) or not math.isfinite(rate) or abs(rate) * game.T > 50:
+            raise InputError(
+                f"Discounting({side}=...) must be one rate per unit of time, at most 50 / T in size, "
+                f"got {rate!r}."
+            )
+
+
+def _check_state_bounds(game: BaseGame, bounds: Any) -> None:
+    ends = as_bounds("state_bounds", (bounds.low, bounds.high), game.state_dim, torch.empty(0))
+    if ends is None or (ends[0] == ends[1]).any():
+        raise InputError(f"state_bounds must leave room between low and high, got {bounds}.")
+
+
+_CHECKS: dict[str, Callable[[BaseGame, Any], None]] = {
+    "discounting": _check_discounting,
+    "state_bounds": _check_state_bounds,
+}

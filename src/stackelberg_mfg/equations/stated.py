@@ -1,0 +1,13 @@
+"""The equations that engines are given: the game, seen through a view for each feature that reduces away."""
+
+from typing import Any
+
+from stackelberg_mfg.equations.declarations import declared
+from stackelberg_mfg.equations.discounted import Discounted
+
+
+def equations_for(game: Any) -> Any:
+    """The game itself, if it has no such feature."""
+    if declared(game, "discounting"):
+        game = Discounted(game)
+    return game
