@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -164,7 +165,10 @@ class Solution:
 
     def control(self, t: Any, x: Any = None, population: Any = None) -> Array:
         """An agent's equilibrium control. Under common noise, `population` holds the others' states."""
-        return self._over_time(t, x, lambda date: self._answer.queries.control(date, x, population))
+        queries = self._answer.queries
+        return self._over_time(
+            t, x, lambda date: queries.played(date, x, queries.control(date, x, population), population)
+        )
 
     def value(self, t: Any, x: Any = None) -> Array:
         """An agent's expected cost from t to T, less the utility of her payment."""
@@ -183,7 +187,13 @@ class Solution:
     def simulate(self, N: int = 1000, seed: int = 0) -> Paths:
         """A fresh population of N independent agents."""
         checked = Settings(N=N, seed=seed)
-        return self._answer.queries.simulate(checked.N or N, checked.seed)
+        queries = self._answer.queries
+        paths = queries.simulate(checked.N or N, checked.seed)
+        controls = [
+            queries.played(date, x, torch.from_numpy(alpha), x if queries.agents_interact else None)
+            for date, (x, alpha) in enumerate(zip(paths.states, paths.controls, strict=False))
+        ]
+        return replace(paths, controls=to_array(torch.stack(controls)))
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """The panels of overview.png, saved to `path` if given."""

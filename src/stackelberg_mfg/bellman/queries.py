@@ -12,7 +12,7 @@ from stackelberg_mfg.bellman.discretisation.base import Solved
 from stackelberg_mfg.bellman.nodes.chain import Chain
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.noise import seed_of
-from stackelberg_mfg.engine.queries import Paths, Queries, state_indices, state_rows
+from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_indices, state_rows
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
@@ -58,6 +58,9 @@ class _TableQueries(Queries):
 class _ChainQueries(_TableQueries):
     def _at(self, table: Tensor, x: Any) -> Tensor:
         return table[state_indices(x, self.problem.game.states).flatten()]
+
+    def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
+        return self._at(field(*self.facing.arguments(slice(date, date + 1)))[0, 0], x)
 
     def simulate(self, agents: int, seed: int) -> Paths:
         chain, flow, generator = (
@@ -106,6 +109,11 @@ class _GridQueries(_TableQueries):
 
     def control(self, date: int, x: Any, population: Any) -> Tensor:
         return self.problem.controls.clamp(super().control(date, x, population))
+
+    def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
+        t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
+        states = state_rows(x, self.game.state_dim, t)
+        return field(t, states[None, None], mu, self.policy(date, x, None)[None, None])[0, 0]
 
     def simulate(self, agents: int, seed: int) -> Paths:
         game, seed = self.problem.game, seed_of(seed, "user", 1)

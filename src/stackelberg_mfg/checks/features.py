@@ -46,6 +46,8 @@ def check_declarations(game: BaseGame) -> None:
                 f"`{home}`" for home, kinds in DECLARATIONS.items() if isinstance(value, kinds)
             )
             raise InputError(f"{name}.{member} is {value}, which belongs in {homes}.")
+    if callable(game.control_bounds) and not declares(game, "control_bounds"):
+        raise InputError(f"As a method, {name}.control_bounds must be control_bounds(self, t, x, mu, lam).")
     for member, check in _CHECKS.items():
         if declaration := declared(game, member):
             check(game, declaration)

@@ -1,7 +1,7 @@
 """An answer as functions that a user can call, on numpy arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stackelberg_mfg.engine.score import Array as Array
+from stackelberg_mfg.equations.moving_bounds import has_moving_bounds, played
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.errors import InputError, unknown_name
+
+# A function of (t, x, mu, lam), with a row for each agent.
+Field = Callable[[Tensor, Tensor, Population, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,8 @@ class Queries(ABC):
 
     # How many axes one state has, when a user names it.
     state_axes = 0
+    # Whether the agents of `simulate` face one another, and not the equilibrium's population.
+    agents_interact = False
 
     def __init__(self, game: Equations) -> None:
         self.game = game
@@ -53,6 +60,22 @@ class Queries(ABC):
 
     @abstractmethod
     def simulate(self, agents: int, seed: int) -> Paths: ...
+
+    def played(self, date: int, x: Any, alpha: Tensor, population: Any) -> Tensor:
+        """The game's own control, for what `control` or `simulate` give. They differ under moving bounds."""
+        if not has_moving_bounds(self.game):
+            return alpha
+
+        def ends(t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> Tensor:
+            zero = x.new_zeros(*x.shape[:-1], self.game.control_dim)
+            return torch.cat([played(self.game, t, x, u, mu, lam) for u in (zero, zero + 1)], -1)
+
+        date = min(date, self.game.time_steps - 1)
+        at_zero, at_one = self._evaluate(ends, date, x, population).to(alpha).chunk(2, -1)
+        return at_zero + (at_one - at_zero) * alpha
+
+    def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
+        raise NotImplementedError
 
     def reference_paths(self) -> Paths:
         """A population whose statistics are as near to the mean field's as a sample can be."""

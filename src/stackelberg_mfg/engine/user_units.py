@@ -88,6 +88,7 @@ class QueriesInUserUnits(Queries):
     def __init__(self, measured: Queries, units: Units) -> None:
         super().__init__(measured.game)
         self.measured, self.units, self.state_axes = measured, units, measured.state_axes
+        self.agents_interact = measured.agents_interact
 
     def policy(self, date: int, x: Any, population: Any) -> Tensor:
         return self.units.policy.to_user(
@@ -97,6 +98,12 @@ class QueriesInUserUnits(Queries):
     def control(self, date: int, x: Any, population: Any) -> Tensor:
         return self.units.control.to_user(
             self.measured.control(date, self._states(x), self._states(population))
+        )
+
+    def played(self, date: int, x: Any, alpha: Tensor, population: Any) -> Tensor:
+        scale = self.units.control
+        return scale.to_user(
+            self.measured.played(date, self._states(x), scale.from_user(alpha), self._states(population))
         )
 
     def value(self, date: int, x: Any) -> Tensor:

@@ -17,6 +17,13 @@ def payment_factor(game: Any) -> float:
     return math.exp(-float(rates.principal) * game.T) if rates else 1.0
 
 
+def entropy_weights(game: Any) -> Tensor:
+    """A discrete game's `entropy` on each date, shaped (dates, 1, 1): it is a cost like any other."""
+    rates, dates = declared(game, "discounting"), torch.arange(game.time_steps, dtype=torch.float64)
+    weights: Tensor = game.entropy * torch.exp(-(float(rates.agents) if rates else 0.0) * dates)
+    return weights[:, None, None]
+
+
 class Discounted(View):
     def __init__(self, game: Any) -> None:
         super().__init__(game)

@@ -1,11 +1,13 @@
 """The agents' control: the minimiser of H = b·p + f, from the game or found numerically."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds, inside
+from stackelberg_mfg.equations.moving_bounds import has_moving_bounds
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.errors import InputError
@@ -38,7 +40,9 @@ class Hamiltonian:
 
         Where the neutral control has no finite cost, it is the size of b·p.
         """
-        saving = self(t, x, self.neutral.expand_as(alpha), p, mu, lam) - self(t, x, alpha, p, mu, lam)
+        game: Any = self.game
+        neutral = game.idle(t, x, mu, lam) if has_moving_bounds(game) else self.neutral
+        saving = self(t, x, neutral.expand_as(alpha), p, mu, lam) - self(t, x, alpha, p, mu, lam)
         saving = torch.where(saving.isfinite(), saving, (self.drift(t, x, alpha, mu, lam) * p).sum(-1))
         # Never zero, as gains are divided by it.
         return saving.abs() + 1e-12

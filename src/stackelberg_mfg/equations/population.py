@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.density import kernel_average
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 
@@ -76,6 +77,21 @@ class Population:
                 "or sum with keepdim=True."
             )
         return self._average(values)
+
+    def density(self, x: Tensor, bandwidth: Any, components: Any = None) -> Tensor:
+        """The population's density at x, smoothed by a Gaussian kernel, shaped (..., agents, 1).
+
+        `bandwidth` is the kernel's standard deviation, or one for each of the `components` that count.
+        """
+        chosen = slice(None) if components is None else torch.as_tensor(components).view(-1).tolist()
+        points, sample = x[..., chosen], self.states[..., chosen]
+        width = torch.as_tensor(bandwidth, dtype=x.dtype, device=x.device)
+        if width.shape not in [(), (1,), points.shape[-1:]] or not (width > 0).all():
+            raise InputError(f"mu.density needs a positive bandwidth, or one a component, got {bandwidth}.")
+        width, centre = width.expand(points.shape[-1]), sample.detach()[..., :1, :]
+        return (
+            kernel_average((points - centre) / width, (sample - centre) / width, self.weights) / width.prod()
+        )
 
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
         """P(Σ weights·X < level), shaped (..., 1, 1), with a gradient.

@@ -55,6 +55,15 @@ class Rescaled(View):
         alpha = self._precise.minimiser(t, x, self._given(self.costate_to_user(p)), mu, lam)
         return self._components(alpha, self.units.control)
 
+    def played(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:
+        return self._components(
+            self._precise.played(*self._running(t, x, alpha, mu, lam)), self.units.control
+        )
+
+    def idle(self, t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> Any:
+        t, x, _, mu, lam = self._running(t, x, None, mu, lam)
+        return self._result(self._precise.idle(t, x, mu, lam), self.units.control.from_user)
+
     def costate_to_user(self, p: Tensor) -> Tensor:
         return p.double() * (self.units.agent_cost.unit / self.units.state.unit).to(p.device)
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from stackelberg_mfg.equations.declarations import declared
+from stackelberg_mfg.equations.declarations import declared, declares
 from stackelberg_mfg.equations.discounted import Discounted
+from stackelberg_mfg.equations.moving_bounds import WithinBounds
 
 
 def equations_for(game: Any) -> Any:
     """The game itself, if it has no such feature."""
+    if declares(game, "control_bounds"):
+        game = WithinBounds(game)
     if declared(game, "discounting"):
         game = Discounted(game)
     return game

@@ -1,9 +1,17 @@
 """The built-in games, one a file."""
 
 from stackelberg_mfg.models.beach_bar import BeachBar
+from stackelberg_mfg.models.congestion_toll import CongestionToll
 from stackelberg_mfg.models.contract import Contract
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
 from stackelberg_mfg.models.epidemic import Epidemic
 from stackelberg_mfg.models.systemic_risk import SystemicRisk
 
-__all__ = ["BeachBar", "Contract", "EmissionsTax", "Epidemic", "SystemicRisk"]
+__all__ = [
+    "BeachBar",
+    "CongestionToll",
+    "Contract",
+    "EmissionsTax",
+    "Epidemic",
+    "SystemicRisk",
+]

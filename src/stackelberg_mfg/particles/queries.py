@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
-from stackelberg_mfg.engine.queries import Paths, Queries, state_rows
+from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_rows
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
@@ -25,6 +25,8 @@ _VALUE_PATHS = 128
 
 
 class ParticleQueries(Queries):
+    agents_interact = True
+
     def __init__(self, diffusion: Diffusion, strategy: Strategy, size: Size) -> None:
         super().__init__(diffusion.game)
         self.diffusion, self.strategy = diffusion, strategy
@@ -60,6 +62,12 @@ class ParticleQueries(Queries):
         p, _ = feedback.costate(date, feedback.inputs(everyone, mu))
         lam = feedback.policy(date, everyone, mu)
         return diffusion.hamiltonian.control(diffusion.times[date], everyone, p, mu, lam)[0, -len(states) :]
+
+    def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
+        states = self._states(x)
+        everyone, mu = self._among(date, states, population)
+        lam = Feedback(self.diffusion, self.strategy).policy(date, everyone, mu)
+        return field(self.diffusion.times[date], everyone, mu, lam)[0, -len(states) :]
 
     def value(self, date: int, x: Any) -> Tensor:
         """The mean cost of copies placed at x on that date, with Σ z·ΔW taken out."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.rollout import Linearisation, Penalty, Rollout
 from stackelberg_mfg.engine.score import Array
+from stackelberg_mfg.equations.moving_bounds import played
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.calibration import fit_initial_value
 from stackelberg_mfg.particles.costs import PathCosts
@@ -47,7 +48,10 @@ class ParticleRollout(Rollout):
         return self.ensemble.mean(paths.diffusion.hamiltonian.benefit(*arguments).sum(0)).mean() * costs.dt
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        policy, state, control = (p.double().mean((1, 2)) for p in (self.policy, self.states, self.controls))
+        costs = self.costs
+        alpha = played(costs.game, costs.t, costs.x, self.paths.controls, costs.mu, costs.lam)
+        paths = self.policy, self.states, alpha[:, :, : self.ensemble.members]
+        policy, state, control = (path.double().mean((1, 2)) for path in paths)
         return policy, state, control
 
     def mean_value(self) -> Tensor:

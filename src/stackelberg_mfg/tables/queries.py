@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.noise import seed_of
-from stackelberg_mfg.engine.queries import Paths, Queries, state_indices
+from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_indices
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.tables.chain import Chain
@@ -32,6 +32,11 @@ class ChainQueries(Queries):
     def control(self, date: int, x: Any, population: Any) -> Tensor:
         self._refuse(population)
         return self.flow.controls[min(date, self.chain.dates - 1), 0, self._indices(x).flatten()]
+
+    def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
+        chain, flow = self.chain, self.flow
+        rows = field(chain.times[date], chain.x, chain.population(flow.shares[date]), flow.policy[date])
+        return rows[0, self._indices(x).flatten()]
 
     def value(self, date: int, x: Any) -> Tensor:
         if self.strategy.explicit:

@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.rollout import Multiplier, Penalty, Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import per_agent
+from stackelberg_mfg.equations.moving_bounds import played
 from stackelberg_mfg.tables.chain import Chain, jumps
 from stackelberg_mfg.tables.flow import cost_to_go, forward_flow, payments
 from stackelberg_mfg.tables.normal_map import bound_term
@@ -67,8 +68,10 @@ class ChainRollout(Rollout):
         return (shares[..., 0] * benefit).sum() * chain.dt
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        shares = self.flow.shares[:, 0]
-        policy, control = ((shares[: len(p)] * p[:, 0]).sum(1) for p in (self.policy, self.controls))
+        chain, shares = self.chain, self.flow.shares[:, 0]
+        mu = chain.population(self.flow.shares[:-1])
+        alpha = played(chain.game, chain.times[:-1], mu.states, self.controls, mu, self.policy[:-1])
+        policy, control = ((shares[: len(p)] * p[:, 0]).sum(1) for p in (self.policy, alpha))
         return policy, shares[..., 0], control
 
     def mean_value(self) -> Tensor:

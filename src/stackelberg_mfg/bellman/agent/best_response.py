@@ -9,6 +9,7 @@ from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, batche
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward
 from stackelberg_mfg.bellman.agent.policy_iteration import Response, improve
+from stackelberg_mfg.equations.discounted import entropy_weights
 
 _MOST_ROUNDS = 5
 _ACCURACY = 1e-5
@@ -54,7 +55,7 @@ def _take(controls: Tensor, index: Tensor) -> Tensor:
 def _among_actions(problem: ControlProblem, actions: Tensor) -> Response:
     cost, motion = problem.stage(actions[None])
     step = problem.space.transition(motion)
-    values = backward(step, cost, problem.terminal(), entropy=problem.game.entropy)
+    values = backward(step, cost, problem.terminal(), entropy=entropy_weights(problem.game))
     alpha = actions.expand(*cost.shape, -1)
     return Response(alpha, cost + step.expect(values[1:]), values, motion, step, cost.new_zeros(()), [])
 

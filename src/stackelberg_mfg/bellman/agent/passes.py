@@ -9,7 +9,11 @@ from stackelberg_mfg.bellman.nodes.space import Transition
 
 
 def backward(
-    step: Transition, costs: Tensor, terminal: Tensor, probabilities: Tensor | None = None, entropy: float = 0
+    step: Transition,
+    costs: Tensor,
+    terminal: Tensor,
+    probabilities: Tensor | None = None,
+    entropy: Tensor | None = None,
 ) -> Tensor:
     """V[n] = cost + E V[n+1], for agents who choose with the given probabilities or, without, at best."""
     own, values = costs.detach().numpy(), np.empty((len(costs) + 1, costs.shape[-1]))
@@ -23,7 +27,8 @@ def backward(
             elif shares is not None:
                 values[date] = (shares[date] * q).sum(0)
             else:
-                values[date] = -entropy * logsumexp(-q / entropy, 0) if entropy else np.fmin.reduce(q)
+                weight = 0.0 if entropy is None else float(entropy[date])
+                values[date] = -weight * logsumexp(-q / weight, 0) if weight else np.fmin.reduce(q)
     return torch.from_numpy(values)[:, None]
 
 

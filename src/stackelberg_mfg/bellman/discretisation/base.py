@@ -218,7 +218,9 @@ def _answered(problem: MeanFieldProblem, policy: Policy, flow: Flow) -> Flow:
     """A few rounds of best responses, which lead toward the stable equilibrium on this side."""
     for share in (1.0, 1.0, 0.7, 0.5):
         response = best_response(problem.facing(flow, policy), problem.controls, flow.controls)
-        best = (-response.q.nan_to_num(torch.inf) / (problem.entropy or 1e-12)).softmax(1)
+        best = (
+            -response.q.nan_to_num(torch.inf) / problem.entropy.where(problem.entropy > 0, 1e-12)
+        ).softmax(1)
         mass = flow.mass.lerp(law_of(response.step, best, problem.space.initial), min(share, 0.999))
         if problem.space.actions is None:
             flow = Flow(mass, valleys(response, problem.controls)[0][:, :1], torch.ones_like(best[:, :1]))

@@ -7,6 +7,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
 from stackelberg_mfg.engine.score import Curves
+from stackelberg_mfg.equations.moving_bounds import played
 
 _ACCURACY = 1e-3
 # Flows whose profiles differ by less are the same, up to the error of a coarse grid.
@@ -54,12 +55,13 @@ def _described(solved: Solved, twin: Solved) -> Equilibrium:
 def curves_of(solved: Solved) -> Curves:
     problem, flow, dates = solved.problem, solved.flow, solved.problem.dates
     mass = flow.mass[:-1, 0, :, None]
-    lam = problem.facing(flow, solved.policy).arguments(slice(0, dates))[3][:, 0]
+    t, x, mu, lam = problem.facing(flow, solved.policy).arguments(slice(0, dates))
+    alpha, lam = played(problem.game, t, x, flow.mean_controls, mu, lam)[:, 0], lam[:, 0]
     values = problem.values(flow, solved.policy)
     tables = {
         "policy": lam[:, 0] if lam.shape[1] == 1 else (mass * lam).sum(1),
         "mean_state": flow.mass[:-1, 0] @ problem.space.x,
-        "mean_control": (mass * flow.mean_controls[:, 0]).sum(1),
+        "mean_control": (mass * alpha).sum(1),
     }
     curves = {"t": np.round(np.arange(dates) * problem.game.dt, 12)}
     for name, table in tables.items():

@@ -12,7 +12,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from scipy.special import wrightomega
 from torch import Tensor
@@ -128,7 +127,7 @@ class Conditions:
         """With a `policy`, the residual is differentiable in what that is made from."""
         z, chain, temperature = self.split(vector), self.chain, self._temperature(tau)
         pi = temperature * torch.from_numpy(
-            wrightomega(z.choices.numpy() / temperature - np.log(temperature))
+            wrightomega((z.choices / temperature - temperature.log()).numpy())
         )
         alpha, control_slope = self._controls(z.controls, tau)
         flow = Flow(torch.cat([chain.initial[None, None], z.mass]), alpha, pi)
@@ -156,7 +155,7 @@ class Conditions:
         slopes = pi / (pi + temperature), control_slope
         return Point(vector, tau, flow, z.values, others, *slopes, own, cost, motion, flat)
 
-    def _temperature(self, tau: float) -> float:
+    def _temperature(self, tau: float) -> Tensor:
         return tau + self.problem.entropy / self.scale
 
     def _controls(self, free: Tensor, tau: float) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward, law_of
 from stackelberg_mfg.bellman.nodes.space import Space
+from stackelberg_mfg.equations.discounted import entropy_weights
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
 
 
@@ -44,7 +45,7 @@ class MeanFieldProblem:
     def __init__(self, game: Any, space: Space, policy: Policy) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
         self.last_solved: Any = None
-        self.entropy: float = 0.0 if space.actions is None else game.entropy
+        self.entropy = space.x.new_zeros(()) if space.actions is None else entropy_weights(game)
         alpha = neutral_control(game)[None, None] if space.actions is None else space.actions
         mass = space.initial.lerp(
             torch.full_like(space.initial, 1 / len(space.x)), 0.0 if space.smooth_law else 1e-3
