@@ -19,6 +19,8 @@ from stackelberg_mfg.certificate.verdict import Certificate, certify
 from stackelberg_mfg.engine.findings import Equilibrium
 from stackelberg_mfg.engine.queries import Paths, to_array
 from stackelberg_mfg.engine.score import Array, Curves
+from stackelberg_mfg.equations.discounted import payment_factor
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
@@ -133,7 +135,8 @@ class Solution:
 
     @property
     def payment_sample(self) -> tuple[Array, Array] | None:
-        return self._score.payment_sample
+        sample = self._score.payment_sample
+        return sample and (sample[0], self._as_paid(sample[1]))
 
     def summary(self) -> dict[str, Any]:
         """The figures of summary.json."""
@@ -180,7 +183,13 @@ class Solution:
         """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
         if not self.game.payment:
             raise InputError(f"{type(self.game).__name__} has no payment.")
-        return to_array(self._answer.queries.payment(paths.states if isinstance(paths, Paths) else paths))
+        states = paths.states if isinstance(paths, Paths) else paths
+        return self._as_paid(to_array(self._answer.queries.payment(states)))
+
+    def _as_paid(self, present_value: Array) -> Array:
+        """The money that changes hands at T. The clip only removes rounding."""
+        paid, bounds = present_value / payment_factor(self.game), payment_range(self.game)
+        return paid.clip(*bounds) if bounds else paid
 
     @own_torch_modes()
     @torch.no_grad()
@@ -193,7 +202,8 @@ class Solution:
             queries.played(date, x, torch.from_numpy(alpha), x if queries.agents_interact else None)
             for date, (x, alpha) in enumerate(zip(paths.states, paths.controls, strict=False))
         ]
-        return replace(paths, controls=to_array(torch.stack(controls)))
+        payment = None if paths.payment is None else self._as_paid(paths.payment)
+        return replace(paths, controls=to_array(torch.stack(controls)), payment=payment)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """The panels of overview.png, saved to `path` if given."""

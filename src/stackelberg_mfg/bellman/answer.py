@@ -47,9 +47,7 @@ class BellmanAnswer(Answer):
         self.learned_policy_of_time = search.rule is None and settings.policy == "t"
         self.nodes.forget()
         weights = search.zero if best is None else best.weights
-        solved = self.nodes.solve(
-            search.policy(weights, progress.knots), best.start if best else None, FINE, False
-        )
+        solved = self.nodes.solve(search.chosen(best, progress), best.start if best else None, FINE, False)
         if solved.equilibrium is None:
             solved = replace(
                 solved, start=replace(solved.start, flow=solved.problem.simulate(solved.flow, solved.policy))

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.discretisation.base import Solved
 from stackelberg_mfg.bellman.nodes.chain import Chain
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.noise import seed_of
 from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_indices, state_rows
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
-from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 
@@ -51,8 +51,9 @@ class _TableQueries(Queries):
     def value(self, date: int, x: Any) -> Tensor:
         return self._at(self._values[date, :, None], x)[:, 0]
 
-    def payment(self, paths: Any) -> Tensor:
-        raise InputError(f"{name_of(self.game)} has no payment.")
+    def _paid(self, x: Tensor) -> Tensor:
+        contract = self.facing.policy
+        return contract.payment(x) if isinstance(contract, Contract) else torch.zeros_like(x[:, 0])
 
 
 class _ChainQueries(_TableQueries):
@@ -61,6 +62,10 @@ class _ChainQueries(_TableQueries):
 
     def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
         return self._at(field(*self.facing.arguments(slice(date, date + 1)))[0, 0], x)
+
+    def payment(self, paths: Any) -> Tensor:
+        final = paths[-1] if np.ndim(paths) == 2 else paths
+        return self._at(self._paid(self.problem.space.x), final)
 
     def simulate(self, agents: int, seed: int) -> Paths:
         chain, flow, generator = (
@@ -83,7 +88,9 @@ class _ChainQueries(_TableQueries):
         policy = torch.stack(
             [self.policy(date, states[date].numpy(), None) for date in range(self.dates + 1)]
         )
-        return self._paths(states, torch.stack(controls), policy, self._values[dates, states], policy)
+        return self._paths(
+            states, torch.stack(controls), policy, self._values[dates, states], self.payment(states.numpy())
+        )
 
 
 class _GridQueries(_TableQueries):
@@ -110,6 +117,11 @@ class _GridQueries(_TableQueries):
     def control(self, date: int, x: Any, population: Any) -> Tensor:
         return self.problem.controls.clamp(super().control(date, x, population))
 
+    def payment(self, paths: Any) -> Tensor:
+        states, m = np.array(paths, dtype=float), self.game.state_dim
+        whole = states.ndim == 3 or (m == 1 and states.ndim == 2 and states.shape[1] > 1)
+        return self._paid(state_rows(states[-1] if whole else states, m, self.grid.x))
+
     def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
         t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
         states = state_rows(x, self.game.state_dim, t)
@@ -132,7 +144,7 @@ class _GridQueries(_TableQueries):
             states.append(x + drift[0, 0] * game.dt + shocks[date])
         policy = torch.stack([self.policy(date, x, None) for date, x in enumerate(states)])
         values = torch.stack([self.value(date, x) for date, x in enumerate(states)])
-        return self._paths(torch.stack(states), torch.stack(controls), policy, values, values)
+        return self._paths(torch.stack(states), torch.stack(controls), policy, values, self._paid(states[-1]))
 
 
 def _refuse(population: Any) -> None:

@@ -4,13 +4,13 @@ One backward pass on a grid gives the best cost to go Q. Her gain is then the su
 of what each control that she plays costs beyond the best one. That has little variance, and none at the best.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
+from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
@@ -21,16 +21,6 @@ from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
 
 _MOST_AGENTS = 512
-
-
-@dataclass(frozen=True)
-class _PaidProblem(ControlProblem):
-    queries: Any = None
-
-    def terminal(self, axes: int = 4) -> Tensor:
-        return super().terminal(axes) - self.game.utility(
-            self.queries.payment(self.space.x.numpy()).to(self.space.x)
-        )
 
 
 @torch.no_grad()
@@ -47,10 +37,9 @@ def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Es
     )
     extent = torch.stack(states.flatten(0, 2).aminmax(dim=0)) + torch.tensor([[-1], [1]]) * deviation
     space = Grid(nodes.diffusion, nodes.covering(extent, deviation, 0))
-    problem = ControlProblem(game, space, crowd, policy)
-    problem = (
-        _PaidProblem(game, space, crowd, policy, queries=queries) if game.payment else problem
-    ).tried_out()
+    if game.payment:
+        policy = Contract(policy, lambda x: queries.payment(x.numpy()).to(x))
+    problem = ControlProblem(game, space, crowd, policy).tried_out()
     controls = ControlSet(problem)
     for _ in range(3):
         mesh = nodes.mesh_around(problem, extent, deviation, 1)

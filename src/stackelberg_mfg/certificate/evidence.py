@@ -35,7 +35,7 @@ class Evidence:
 def gather(answer: Answer, game: Any, tables: Discretisation | None, terminal_policy: bool) -> Evidence:
     """`game` is in double precision, and `tables` are its nodes if they can hold all of it."""
     (gain, width), cost = _best_deviation(answer, game), None
-    if tables and not answer.on_tables:
+    if tables and not (answer.on_tables or game.payment):
         examiner = TableExaminer(answer, tables, terminal_policy)
         cost = math.nan
         if examiner.own.solved.found and tables.holds(examiner.own.solved):

@@ -16,6 +16,7 @@ from stackelberg_mfg.certificate.tolerances import (
 )
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibrium, LocalOptimum
+from stackelberg_mfg.equations.payment_bounds import payment_range
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,13 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
         shortfall
         and not shortfall.value <= 4 * shortfall.stderr + PARTICIPATION * answer.score.control_benefit
     ):
-        text = (
-            f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}. The "
-            "reported cost includes the top-up that they need."
-        )
-        failures.append(("participation", f"{text} Try {answer.advice('participation')}."))
+        text = f"Agents would refuse the contract: their cost exceeds kappa by {shortfall.value:.3g}."
+        if payment_range(answer.game):
+            text += " The payment_bounds leave no room to top it up. Raise the upper bound or kappa."
+        else:
+            text += " The reported cost includes the top-up that they need."
+            text += f" Try {answer.advice('participation')}."
+        failures.append(("participation", text))
     # With nothing at stake, a cost is a constant, and what is left of its error is rounding.
     if scale and not stderr <= NOISE * scale:
         text = (

@@ -9,6 +9,7 @@ import torch
 from stackelberg_mfg.checks.code import class_members
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.declarations import DECLARATIONS, Declaration, declared, declares
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
@@ -20,6 +21,9 @@ _CONFLICTS = {
     ("volatility", "finite states"): "Its noise is in its jumps.",
     ("state_bounds", "finite states"): "A state with no jump out of it absorbs.",
     ("payment_bounds", "no payment"): "Set payment = True.",
+    ("payment_bounds", "a payment"): "No solver has this feature yet.",
+    ("risk", "a payment"): "No solver has this feature yet.",
+    ("risk", "no payment"): "No solver has this feature yet.",
 }
 
 
@@ -76,7 +80,20 @@ def _check_state_bounds(game: BaseGame, bounds: Any) -> None:
         raise InputError(f"state_bounds must leave room between low and high, got {bounds}.")
 
 
+def _check_risk(game: BaseGame, risk: Any) -> None:
+    if not isinstance(risk.aversion, int | float) or not math.isfinite(risk.aversion):
+        raise InputError(f"RiskSensitive takes one finite number for all agents, got {risk.aversion!r}.")
+
+
+def _check_payment_bounds(game: BaseGame, bounds: Any) -> None:
+    numbers = all(end is None or isinstance(end, int | float) for end in (bounds.low, bounds.high))
+    if not (numbers and (ends := payment_range(game)) and ends[0] < ends[1]):
+        raise InputError(f"payment_bounds must have low < high, each one number or None, got {bounds}.")
+
+
 _CHECKS: dict[str, Callable[[BaseGame, Any], None]] = {
+    "risk": _check_risk,
+    "payment_bounds": _check_payment_bounds,
     "discounting": _check_discounting,
     "state_bounds": _check_state_bounds,
 }

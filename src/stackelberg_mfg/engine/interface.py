@@ -109,6 +109,10 @@ class Engine(Dynamics):
         """As `Answer.deviation_width`."""
         return "Backward induction over all states and dates, with a scan of all controls."
 
+    def faults(self, strategy: Strategy, size: Size, seed: int) -> list[str]:
+        """As `Answer.faults`."""
+        return []
+
     def unregulated_curves(self) -> Curves:
         """As `Answer.unregulated_curves`."""
         return {}

@@ -38,7 +38,7 @@ class Lagrangian(nn.Module):
         super().__init__()
         self.strategy = strategy
         self.register_buffer("policy_units", policy_units(engine))
-        names = ["policy", "payment"]
+        names = ["policy", "payment", "rent"]
         if strategy.explicit:
             names += ["response", *(["initial_value", "hedge"] if strategy.reads_value else [])]
         self.leaders = [name for name in names if getattr(strategy, name) is not None]
@@ -185,10 +185,11 @@ class Lagrangian(nn.Module):
 
     def _box(self, engine: Engine, name: str) -> tuple[Tensor, Tensor]:
         """A table's basis sums to one, so bounds on its weights bound the policy, and can be reached."""
-        network = self._network(name)
-        if name != "policy" or engine.policy_bounds is None or network.encoder is not None:
+        network, not_negative = self._network(name), engine.like.new_tensor([[0.0], [torch.inf]])
+        bounds = {"policy": engine.policy_bounds, "rent": not_negative}.get(name)
+        if bounds is None or network.encoder is not None:
             return torch.full_like(network.weight, -torch.inf), torch.full_like(network.weight, torch.inf)
-        low, high = engine.policy_bounds
+        low, high = bounds
         if network.base is None:
             return low.expand_as(network.weight), high.expand_as(network.weight)
         base = network.base.table().clamp(low, high)

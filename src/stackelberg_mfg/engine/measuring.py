@@ -16,6 +16,7 @@ from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.bounds import Bounds, inside
 from stackelberg_mfg.equations.hamiltonian import derivative, per_agent
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.units import CostScale, Scale, Spreads, Units
 from stackelberg_mfg.numerics.ladder import rising_root, size_with_effect
 
@@ -73,19 +74,24 @@ def _with_payment(units: Units, engine: Engine, agent: float, principal: float) 
     """The payment ties the two costs' units together, and its origin is about what agents must be paid."""
     game, like = engine.game, engine.like
     owed = float(units.agent_cost.origins.sum()) - game.kappa
+    low, high = payment_range(game) or (-math.inf, math.inf)
     if not game.defines("utility"):
-        spread = max(agent, principal)
-        scale = _unless_ordinary(Scale(*torch.tensor([owed, spread], dtype=torch.float64)), _COST)
+        level = min(max(float(game.inverse_utility(torch.tensor(owed, dtype=torch.float64))), low), high)
+        scale = _unless_ordinary(
+            Scale(*torch.tensor([level, max(agent, principal)], dtype=torch.float64)), _COST
+        )
         paid, utility, money = float(scale.origin), float(scale.unit), float(scale.unit)
-        worth = paid
+        worth = float(game.utility(scale.origin))
     else:
-        level = rising_root(lambda xi: game.utility(xi.to(like)) - owed, 0.0, -math.inf, math.inf) or 0.0
+        start = min(max(0.0, low), high)
+        level = rising_root(lambda xi: game.utility(xi.to(like)) - owed, start, low, high) or start
         here = game.utility(like.new_tensor([level]))
         price = size_with_effect(
             lambda sizes: (game.utility(level + sizes.to(like)) - here) / agent, math.inf
         )
         scale = _unless_ordinary(Scale(*torch.tensor([level, price or 1.0], dtype=torch.float64)), _COST)
         paid, utility, money = float(scale.origin), units.agent_cost.unit, float(scale.unit)
+        owed = owed if low < level < high else float(here)
         worth = owed if abs(owed) > _COST[1] * agent else 0.0
     return replace(
         units,

@@ -18,6 +18,7 @@ class Strategy(nn.Module):
     `response` gives p = σ⁻ᵀz, the gradient of the agents' value; in a finite game, the value itself.
     `hedge` is the part of z that multiplies the common noise. `shift` is the payment's lump sum.
     `curvature` gives Γ, from the features of `response`, for a term Γ·(ΔW² − Δt) in Y.
+    `rent` is one number, for a bounded payment: the utility that agents get beyond what they would accept.
     """
 
     shift: Tensor
@@ -32,6 +33,7 @@ class Strategy(nn.Module):
         payment: Network | None = None,
         hedge: Network | None = None,
         curvature: Network | None = None,
+        rent: Network | None = None,
         policy_reads: str = "t",
         explicit: bool = False,
         reads_path: bool = False,
@@ -41,7 +43,7 @@ class Strategy(nn.Module):
         super().__init__()
         self.response, self.policy, self.rule = response, policy, rule
         self.initial_value, self.payment, self.hedge = initial_value, payment, hedge
-        self.curvature = curvature
+        self.curvature, self.rent = curvature, rent
         self.policy_reads = "t" if policy_reads == "constant" else policy_reads
         # An explicit payment is read off Y_T, so that `response` is the principal's to choose.
         self.explicit = explicit

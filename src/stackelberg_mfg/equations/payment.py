@@ -6,32 +6,58 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.protocol import Equations
+from stackelberg_mfg.numerics import shards
+
+# How much more utility everyone should get, given what each gets.
+Lacking = Callable[[Tensor], Tensor]
 
 
 def is_invertible(game: Equations) -> bool:
     return game.defines("inverse_utility") or not game.defines("utility")
 
 
-def money_and_utility(game: Equations, output: Tensor) -> tuple[Tensor, Tensor]:
-    """(ξ, U(ξ)). Payments are learned in units of utility where U can be inverted, and in money otherwise."""
-    return (game.inverse_utility(output), output) if is_invertible(game) else (output, game.utility(output))
+def linear_price(game: Equations, utility: Tensor) -> Tensor:
+    """What more utility costs in a game that defines none. Discounting makes that differ from one."""
+    return game.inverse_utility(utility) - game.inverse_utility(utility.new_zeros(()))
 
 
-def binding_shift(game: Equations, output: Tensor, owed: Tensor, mean: Callable[[Tensor], Tensor]) -> Tensor:
-    """The c at which the payment for `output` + c is worth `owed` on average, with its gradient.
+class Payment:
+    """One without bounds. It is learned in units of utility where U can be inverted, and else in money."""
 
-    A principal never pays more: taking the same utility from everyone saves money and changes no incentive.
-    """
-    if is_invertible(game):
-        return owed - mean(output)
-    fixed, shift = output.detach(), output.new_zeros(())
-    for _ in range(40):
-        with torch.enable_grad():
-            paid = (fixed + shift).requires_grad_()
-            utility = game.utility(paid)
-            slope = mean(torch.autograd.grad(utility.sum(), paid)[0])
-        step = (owed.detach() - mean(utility.detach())) / slope
-        if not step.abs() > torch.finfo(step.dtype).eps ** 0.6 * (1 + shift.abs()):
-            break
-        shift = shift + step.clamp(-1 - shift.abs(), 1 + shift.abs())
-    return shift + (owed - mean(game.utility(output + shift))) / slope
+    bounded = False
+
+    def __init__(self, game: Equations) -> None:
+        self.game = game
+
+    def money_and_utility(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        game = self.game
+        return (
+            (game.inverse_utility(output), output) if is_invertible(game) else (output, game.utility(output))
+        )
+
+    def due(self, owed: Tensor, rent: Tensor | float) -> Tensor:
+        """The mean utility to pay. Taking the same from everyone changes no incentive, so it is no more."""
+        return owed
+
+    def shift(self, output: Tensor, lacking: Lacking) -> Tensor:
+        """The c, with its gradient, at which nothing is `lacking` in the utility of `output` + c."""
+        if is_invertible(self.game):
+            return lacking(output)
+        shift = output.new_zeros(())
+        for _ in range(40):
+            gap, slope = self._gap_and_slope(output, shift, lacking)
+            step = gap / slope
+            if not step.abs() > torch.finfo(step.dtype).eps ** 0.6 * (1 + shift.abs()):
+                break
+            shift = shift + step.clamp(-1 - shift.abs(), 1 + shift.abs())
+        return shift + self._gap(output + shift, lacking) / slope
+
+    def _gap(self, output: Tensor, lacking: Lacking) -> Tensor:
+        return lacking(self.money_and_utility(output)[1])
+
+    @torch.enable_grad()
+    def _gap_and_slope(self, output: Tensor, shift: Tensor, lacking: Lacking) -> tuple[Tensor, Tensor]:
+        """What is lacking, and how fast the shift makes up for it, as constants."""
+        shift = shift.detach().requires_grad_()
+        gap = self._gap(output.detach() + shift, lacking)
+        return gap.detach(), -shards.average(torch.autograd.grad(gap, shift)[0])

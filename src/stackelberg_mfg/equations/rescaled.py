@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds
-from stackelberg_mfg.equations.declarations import declared
+from stackelberg_mfg.equations.declarations import Clipped, RiskSensitive, declared
 from stackelberg_mfg.equations.jumps import Jumps
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.risk import aversion_of
 from stackelberg_mfg.equations.units import CostScale, Scale, Units
 from stackelberg_mfg.equations.view import View
 
@@ -30,6 +32,12 @@ class Rescaled(View):
         self.control_bounds = _bounds("control_bounds", precise.control_bounds, units.control)
         if walls := declared(precise, "state_bounds"):
             self.state_bounds = type(walls)(*_bounds("", (walls.low, walls.high), units.state) or ())
+        if aversion := aversion_of(precise):
+            self.risk = RiskSensitive(aversion * units.agent_cost.unit)
+        if ends := payment_range(precise):
+            self.payment_bounds = Clipped(
+                *((end - units.payment_origin) / units.principal_cost.unit for end in ends)
+            )
 
     # Costs.
 

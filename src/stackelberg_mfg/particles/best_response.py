@@ -111,7 +111,7 @@ class _Deviation:
             own = own + self.steering(step) if self.steering else own
             return own + added[step.date] if added else own
 
-        gains, paths = gains_of_copies(ensemble, self.strategy, change)
+        gains, paths = gains_of_copies(ensemble, self.strategy, change, nearby=not self.steering)
         return gains.unflatten(1, (len(shares), copies)).mean(-1).T, forward, paths
 
     def gain_on_fresh_noise(self, size: Size, seed: int) -> Estimate:

@@ -16,6 +16,7 @@ from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.tilted import simulated_costs
 
 _POPULATIONS = 8
 
@@ -53,11 +54,12 @@ def calibrate(
     if unhedged:
         strategy.hedge = NetworkBuilder(diffusion, architecture, seed).response(False).to(diffusion.like)
         strategy.hedge.encoder = copy.deepcopy(strategy.response.encoder)
-    costs = PathCosts(Trajectories(Ensemble(diffusion, noise), strategy, keep_features=("hedge",)))
+    costs = simulated_costs(diffusion, strategy, noise, keep_features=("hedge",))
     strategy.shift = costs.shift.detach()
     if game.payment:
         # With Σ z·ΔW taken out, the sample's own noise barely enters the lump sum.
-        strategy.shift = strategy.shift + costs.top_up(costs.hedged_cost().mean() - game.kappa)[0]
+        hedged = costs.certain(-costs.accrued - costs.utility) if costs.aversion else costs.hedged_cost()
+        strategy.shift = strategy.shift + costs.top_up(hedged.mean() - game.kappa)[0]
     costs.paths.standardise(pin=True)
     if unhedged:
         _fit_hedge(costs)

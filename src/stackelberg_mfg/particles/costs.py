@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.hamiltonian import per_agent
-from stackelberg_mfg.equations.payment import binding_shift, is_invertible, money_and_utility
+from stackelberg_mfg.equations.risk import certainty_equivalent
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.paths import Trajectories
 
 
 class PathCosts:
-    """Per-agent totals are shaped (populations, agents), members first and then copies."""
+    """Per-agent totals are shaped (populations, agents), members first and then copies.
 
-    def __init__(self, paths: Trajectories) -> None:
+    `witnesses` are the copies on whom a risk-sensitive agent's cost is measured. See `tilted.py`.
+    """
+
+    def __init__(self, paths: Trajectories, witnesses: Tensor | slice | None = None) -> None:
         diffusion, ensemble, strategy = paths.diffusion, paths.ensemble, paths.strategy
         self.paths, self.ensemble, self.game, self.dt = paths, ensemble, diffusion.game, diffusion.dt
         self.t, self.x, self.lam = diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
@@ -34,6 +37,11 @@ class PathCosts:
             # Γ·(ΔW² − Δt) has mean zero, and counts with the first component of z·ΔW.
             second_order = (paths.curvatures * ensemble.shock_products).sum(-1, keepdim=True)
             self.z_dw = self.z_dw + torch.nn.functional.pad(second_order, (0, shocks.shape[-1] - 1))
+        # Which agents' paths test the control on each date, if not those of all copies.
+        self.tested: Tensor | None = None
+        self.aversion, self.witnesses, self._martingale_steps = diffusion.aversion, witnesses, self.z_dw
+        if self.aversion:
+            self.z_dw = self.z_dw - diffusion.premium(paths.costates, paths.hedges)
         # Y_T − g, without Y₀.
         self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
 
@@ -42,9 +50,36 @@ class PathCosts:
         if self.game.payment:
             output = -(paths.initial_value + self.accrued) if strategy.explicit else self._learned_payment()
             if strategy.binds_participation:
-                owed = ensemble.mean(self.cost).mean() - self.game.kappa
-                self.shift = binding_shift(self.game, output, owed, lambda u: ensemble.mean(u).mean())
-            self.payment, self.utility = money_and_utility(self.game, output + self.shift)
+                self.shift = diffusion.payment.shift(output, self._lacking)
+            self._output = output + self.shift
+            self.payment, self.utility = diffusion.payment.money_and_utility(self._output)
+
+    @cached_property
+    def martingale(self) -> Tensor:
+        """As in `Rollout`."""
+        return self.ensemble.mean(self._martingale_steps.sum(0).sum(-1))
+
+    def agent_cost(self, utility: Tensor) -> Tensor:
+        """Each population's mean or certainty equivalent, with the luck that its mean payment has too."""
+        if not self.aversion:
+            return self.ensemble.mean(self.cost - utility)
+        return self.certain(-self.accrued - utility) + self.martingale
+
+    def certain(self, hedged: Tensor) -> Tensor:
+        """Each population's certainty equivalent of a cost, given what is left of it beside Y's moves."""
+        agents = slice(self.ensemble.members) if self.witnesses is None else self.witnesses
+        return certainty_equivalent(hedged[:, agents], self.aversion)
+
+    def _lacking(self, utility: Tensor) -> Tensor:
+        paid = self.ensemble.mean(utility).mean()
+        cost = (
+            self.agent_cost(utility).mean() + paid if self.aversion else self.ensemble.mean(self.cost).mean()
+        )
+        return self.paths.diffusion.payment.due(cost - self.game.kappa, self._rent) - paid
+
+    @cached_property
+    def _rent(self) -> Tensor | float:
+        return 0.0 if self.paths.strategy.rent is None else self.paths.strategy.rent.table().sum()
 
     @cached_property
     def initial_value(self) -> Tensor:
@@ -77,14 +112,13 @@ class PathCosts:
             total.sum(0) * self.dt + per_agent(terminal, paths.final_state) + self.payment
         )
 
+    def played_cost(self) -> Tensor:
+        played = self.paths.played
+        return self.cost if played is None else self._running_cost(played).sum(0) * self.dt + self.terminal
+
     def hedged_cost(self) -> Tensor:
         """What each agent really pays, less Σ z·ΔW. That has mean zero for any z, and cancels most noise."""
-        paths = self.paths
-        cost = (
-            self.cost
-            if paths.played is None
-            else self._running_cost(paths.played).sum(0) * self.dt + self.terminal
-        )
+        paths, cost = self.paths, self.played_cost()
         z_dw = self.z_dw if paths.displacements is None else self.z_dw - paths.costates * paths.displacements
         return cost - self.utility - z_dw.sum(0).sum(-1) - self.curvature_term()
 
@@ -130,10 +164,12 @@ class PathCosts:
         return torch.cat([slope[1:], slope[-1:]])[:, None]
 
     def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
-        """The further lump sum that is worth `shortfall` to the agents on average, and what it costs."""
-        output = self.utility if is_invertible(self.game) else self.payment
-        shift = binding_shift(self.game, output, self.utility.mean() + shortfall, torch.mean)
-        return shift, (money_and_utility(self.game, output + shift)[0] - self.payment).mean()
+        """The further lump sum that makes up for the agents' mean `shortfall`, and what it costs."""
+        terms, members = self.paths.diffusion.payment, self.ensemble.members
+        output, paid, utility = (values[:, :members] for values in (self._output, self.payment, self.utility))
+        due = terms.due(utility.mean() + shortfall, self._rent)
+        shift = terms.shift(output, lambda utility: due - utility.mean())
+        return shift, (terms.money_and_utility(output + shift)[0] - paid).mean()
 
     def _running_cost(self, controls: Tensor) -> Tensor:
         return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)

@@ -11,23 +11,36 @@ from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.tilted import active_copies, distant_gains, nearby_gains
 
 # What every agent would add to her recommended control. The members' rows are ignored.
 Change = Callable[[Step], Tensor]
 
 
-def gains_of_copies(ensemble: Ensemble, strategy: Strategy, change: Change) -> tuple[Tensor, Trajectories]:
-    """What each copy pays less than her original, shaped (populations, copies)."""
+def gains_of_copies(
+    ensemble: Ensemble, strategy: Strategy, change: Change, nearby: bool = False
+) -> tuple[Tensor, Trajectories]:
+    """What each copy pays less than her original, shaped (populations, copies).
+
+    Risk-sensitive copies all get the gain of their run. `nearby` says that they stay near the population.
+    """
     diffusion, members = ensemble.diffusion, ensemble.members
     bounds = diffusion.hamiltonian.bounds
     is_copy = (torch.arange(members + ensemble.copies, device=diffusion.like.device) >= members)[:, None]
+    tilted = bool(diffusion.aversion and nearby)
+    active = active_copies(ensemble) if tilted else is_copy.expand(diffusion.dates, -1, -1)
 
     def deviate(step: Step) -> Step:
-        played = step.alpha + is_copy * change(step)
+        played = step.alpha + active[step.date] * change(step)
         played = played if bounds is None else played.clamp(*bounds)
         drift = diffusion.drift(step.t, step.x, played, step.mu, step.lam)
         return displaced(step, (drift - step.drift) * diffusion.dt, played)
 
+    if tilted:
+        gains, paths = nearby_gains(ensemble, strategy, active, deviate)
+        return gains.repeat_interleave(ensemble.copied, 1), paths
     paths = Trajectories(ensemble, strategy, deviate)
+    if diffusion.aversion:
+        return distant_gains(PathCosts(paths)).repeat_interleave(ensemble.copied, 1), paths
     cost = PathCosts(paths).hedged_cost()
     return cost[:, ensemble.originals] - cost[:, members:], paths

@@ -1,6 +1,7 @@
 """A diffusion on its time grid: its drift, its initial law and its noise."""
 
 from contextlib import nullcontext
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,8 +9,10 @@ from torch import Tensor
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
+from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
+from stackelberg_mfg.equations.risk import aversion_of
 from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
@@ -22,7 +25,7 @@ class Diffusion(Dynamics):
 
     def __init__(self, game: DiffusionEquations, like: Tensor) -> None:
         super().__init__(game, like)
-        self.volatility = Volatility(game, like)
+        self.volatility, self.aversion = Volatility(game, like), aversion_of(game)
         sample = self.start(Size(256), 0)[0]
         self.origin = sample.mean(0)
         # The spread that each component would have at T without any drift.
@@ -31,6 +34,20 @@ class Diffusion(Dynamics):
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.game.drift(t, x, alpha, mu, lam)
+
+    @cached_property
+    def payment(self) -> Payment:
+        return Payment(self.game)
+
+    def tilt(self, p: Tensor) -> Tensor:
+        """R σσᵀp Δt: the shift of her own shock that a risk-sensitive agent acts as if she expected."""
+        step = self.volatility.own_step
+        return (self.aversion * step @ step.T @ p.mT).mT
+
+    def premium(self, p: Tensor, hedge: Tensor | None) -> Tensor:
+        """R/2 |z|² Δt, by component: what she asks for bearing a step's risk."""
+        own, step = p * self.tilt(p) / 2, self.volatility.common_step
+        return own if hedge is None else own + hedge * (hedge @ (self.aversion / 2 * step @ step.T))
 
     def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
         generator, m = torch.Generator().manual_seed(seed), self.game.state_dim

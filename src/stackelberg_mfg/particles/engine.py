@@ -1,6 +1,7 @@
 """The engine for diffusions: each part of the interface, and the file of this folder that provides it."""
 
 import math
+from functools import cached_property
 
 import torch
 
@@ -10,21 +11,21 @@ from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.units import Scale
 from stackelberg_mfg.particles.best_response import deviation_width, exploitability
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
-from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.learning import learn_features
 from stackelberg_mfg.particles.multiplier import rollout_with_multiplier
 from stackelberg_mfg.particles.networks import NetworkBuilder
-from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.payment_terms import payment_terms
 from stackelberg_mfg.particles.principals_noise import hedged_rollout
 from stackelberg_mfg.particles.probe import ParticleProbe
 from stackelberg_mfg.particles.queries import ParticleQueries
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.sizing import ParticleSizing
+from stackelberg_mfg.particles.tilted import breakdown, simulated_costs
 
 
 class ParticleEngine(Diffusion, Engine):
@@ -38,6 +39,10 @@ class ParticleEngine(Diffusion, Engine):
         downhill_tolerance=1 / 4,
         fresh_samples=12,
     )
+
+    @cached_property
+    def payment(self) -> Payment:
+        return payment_terms(self)
 
     def probe(self, dates: int, populations: int, agents: int) -> ParticleProbe:
         return ParticleProbe.draw(self, dates, populations, agents)
@@ -62,7 +67,7 @@ class ParticleEngine(Diffusion, Engine):
         if strategy.explicit and strategy.response.learned_features and torch.is_grad_enabled():
             return hedged_rollout(self, strategy, noise)[0]
         if multiplier is None:
-            return ParticleRollout(PathCosts(Trajectories(Ensemble(self, noise), strategy)))
+            return ParticleRollout(simulated_costs(self, strategy, noise))
         return rollout_with_multiplier(self, strategy, noise, multiplier)
 
     def learn_features(self, strategy: Strategy, size: Size, seed: int, stuck: bool) -> float | None:
@@ -78,6 +83,9 @@ class ParticleEngine(Diffusion, Engine):
         self, strategy: Strategy, architecture: Architecture, size: Size, seed: int, control_benefit: float
     ) -> Estimate:
         return exploitability(self, strategy, architecture, size, seed, control_benefit)
+
+    def faults(self, strategy: Strategy, size: Size, seed: int) -> list[str]:
+        return breakdown(self, strategy, size, seed)
 
     def deviation_width(self, strategy: Strategy) -> str:
         return deviation_width(strategy)

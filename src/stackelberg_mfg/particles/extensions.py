@@ -32,5 +32,7 @@ def with_next_value(ensemble: Ensemble, step: Step) -> Step:
     z_dw = step.p * (shock if step.displacement is None else shock + step.displacement)
     if step.hedge is not None and ensemble.common_shocks is not None:
         z_dw = z_dw + step.hedge * ensemble.common_shocks[step.date]
+    if diffusion.aversion:
+        z_dw = z_dw - diffusion.premium(step.p, step.hedge)
     f = per_agent(diffusion.game.running_cost(step.t, step.x, step.alpha, step.mu, step.lam), step.x)
     return step._replace(next_y=step.y + (z_dw.sum(-1) - f * diffusion.dt)[..., None])

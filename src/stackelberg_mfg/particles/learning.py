@@ -31,8 +31,8 @@ def learn_features(
     diffusion: Diffusion, strategy: Strategy, size: Size, seed: int, stuck: bool
 ) -> float | None:
     """As `Engine.learn_features`. Each round is a step of policy iteration, on fresh populations."""
-    # The price of risk under a curved utility is far too noisy along single paths to learn from.
-    if strategy.reads_value:
+    # The price of risk is far too noisy along single paths to learn from.
+    if strategy.reads_value or diffusion.aversion:
         return None
     network, seeds = strategy.response, (seed_of(seed, "features", index) for index in count())
     required = stuck and network.learned is None and not strategy.explicit

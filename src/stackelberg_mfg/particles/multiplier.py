@@ -19,6 +19,7 @@ from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
+from stackelberg_mfg.particles.tilted import with_multiplier
 
 # How far copies are displaced in all, as a share of the state's spread: small, yet far above rounding.
 _DISPLACEMENT = 0.01
@@ -46,6 +47,11 @@ def rollout_with_multiplier(
             copies = members
         return _rollout_with_pairs(diffusion, strategy, noise, multiplier, copies)
     epsilon = _DISPLACEMENT * diffusion.unit.mean().item() / (multiplier.size * game.T)
+    if diffusion.aversion:
+        costs, term = with_multiplier(diffusion, strategy, noise, multiplier, copies, epsilon)
+        rollout = ParticleRollout(costs)
+        rollout.multiplier_term = term
+        return rollout
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
     is_copy = (torch.arange(members + copies) >= members).to(diffusion.like)[:, None]
 

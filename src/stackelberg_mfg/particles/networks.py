@@ -6,6 +6,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.architecture import Architecture, neutral_policy
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.payment_bounds import BoundedPayment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import DeepEncoder, Encoder, FixedEncoder
@@ -39,6 +40,7 @@ class NetworkBuilder:
             payment=payment,
             hedge=self.response(reads_value) if hedged else None,
             curvature=self.curvature(response) if self.architecture.curvature else None,
+            rent=self.rent(),
             policy_reads=self.architecture.policy_reads,
             explicit=explicit,
             reads_path=self.recurrent,
@@ -78,6 +80,13 @@ class NetworkBuilder:
             basis = time_basis.with_own_end(self._basis(max(self.architecture.knots // 2, 4)) / self.dates)
         encoder = self._encoder(len(basis), True, self.common_noise, recurrent=self.recurrent, squares=True)
         return Network(basis, 1, encoder)
+
+    def rent(self) -> Network | None:
+        if not isinstance(terms := self.diffusion.payment, BoundedPayment):
+            return None
+        rent = Network(time_basis.constant(1), 1)
+        rent.weight.data += float(terms.first_rent(self.diffusion.like))
+        return rent
 
     def _basis(self, knots: int) -> Tensor:
         if self.architecture.network == "per_step":

@@ -12,6 +12,7 @@ from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_rows
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.risk import certainty_equivalent
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -20,6 +21,7 @@ from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.feedback import Feedback
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.tilted import active_copies, with_tilt
 
 _VALUE_PATHS = 128
 
@@ -84,10 +86,10 @@ class ParticleQueries(Queries):
         values = []
         for states in self._states(x).split(64):
             targets = states.repeat_interleave(copies, 0).expand(size.populations, -1, -1)
-            costs = self._place_copies(noise, {date: targets}, torch.arange(copies).repeat(len(states)))
+            costs = self._place_copies(noise, {date: targets}, torch.arange(copies).repeat(len(states)), date)
             ahead = (costs.running * self.diffusion.dt - costs.z_dw.sum(-1))[date:].sum(0)
             total = (ahead + costs.terminal - costs.utility)[:, size.agents :]
-            values.append(total.mean(0).view(-1, copies).mean(1))
+            values.append(certainty_equivalent(total.view(len(total), -1, copies), costs.aversion).mean(0))
         return torch.cat(values)
 
     def payment(self, paths: Any) -> Tensor:
@@ -118,7 +120,9 @@ class ParticleQueries(Queries):
         states, controls, policy, values = (path[:, 0] for path in columns)
         return self._paths(states, controls, policy, values, costs.payment[0])
 
-    def _place_copies(self, noise: Noise, targets: dict[int, Tensor], originals: Tensor) -> PathCosts:
+    def _place_copies(
+        self, noise: Noise, targets: dict[int, Tensor], originals: Tensor, tilted_from: int | None = None
+    ) -> PathCosts:
         """Put copies at the given states on the given dates."""
         ensemble = Ensemble(self.diffusion, noise, originals, targets.get(0))
 
@@ -128,6 +132,9 @@ class ParticleQueries(Queries):
                 displacement[:, first:] = targets[step.date + 1] - step.next_x[:, first:]
             return displaced(step, displacement)
 
+        if self.diffusion.aversion and tilted_from is not None:
+            tilt = with_tilt(self.diffusion, active_copies(ensemble, tilted_from), place)
+            return PathCosts(Trajectories(ensemble, self.strategy, tilt))
         return PathCosts(Trajectories(ensemble, self.strategy, place))
 
     def _among(self, date: int, states: Tensor, population: Any) -> tuple[Tensor, Population]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.rollout import Linearisation, Penalty, Rollout
 from stackelberg_mfg.engine.score import Array
 from stackelberg_mfg.equations.moving_bounds import played
+from stackelberg_mfg.equations.payment import linear_price
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.calibration import fit_initial_value
 from stackelberg_mfg.particles.costs import PathCosts
@@ -22,7 +23,7 @@ class ParticleRollout(Rollout):
             for path in (self.paths.states, self.paths.controls, self.paths.policy)
         )
         self.principal_cost = costs.principal_cost()
-        self.agent_cost = self.ensemble.mean(costs.cost - costs.utility)
+        self.agent_cost = costs.agent_cost(costs.utility)
         self.multiplier_term, self.shift = self.states.new_zeros(()), costs.shift
 
     def penalty(self, function: Penalty | None = None) -> Tensor:
@@ -55,7 +56,11 @@ class ParticleRollout(Rollout):
         return policy, state, control
 
     def mean_value(self) -> Tensor:
-        return self.ensemble.mean(self.costs.values()).mean(1)
+        costs, values = self.costs, self.ensemble.mean(self.costs.values()).mean(1)
+        if costs.witnesses is None or "initial_value" not in self.paths.passes:
+            return values
+        # The residual's own risk is part of her value. It arises along the whole horizon.
+        return values + costs.certain(-costs.residual).mean() * torch.linspace(1, 0, len(values)).to(values)
 
     @torch.no_grad()
     def gram(self, name: str) -> Tensor:
@@ -63,6 +68,9 @@ class ParticleRollout(Rollout):
         if name not in self.paths.passes:
             return network.gram(self.states.new_ones(len(network.basis), 1, 1))
         forward = self.paths.passes[name]
+        if name == "response" and self.costs.tested is not None:
+            features = torch.stack(forward.features)[..., members:] * self.costs.tested[:, None, members:].mT
+            return network.gram(shards.average((features @ features.mT).mean(1)) / self.ensemble.copies)
         if name != "payment":
             # The agents' equations are sums over the members who have copies, so their Gram matrix is too.
             agents = (self.ensemble.copied or members) if name == "response" else members
@@ -74,6 +82,8 @@ class ParticleRollout(Rollout):
         return shards.average(features @ features.T / features.shape[1])[None]
 
     def output_size(self, name: str) -> float:
+        if name == "rent":
+            return float(self.costs.utility.std())
         if name == "payment":
             return float(self.costs.payment.std())
         return float(self.paths.costates.square().mean((0, 1, 2)).sum().sqrt())
@@ -83,12 +93,14 @@ class ParticleRollout(Rollout):
         return by_incentive
 
     def martingale(self) -> Tensor:
-        return self.ensemble.mean(self.costs.z_dw.sum(0).sum(-1))
+        return self.costs.martingale
 
     def top_up(self, shortfall: Tensor) -> Tensor:
         costs, mean = self.costs, shortfall.mean()
-        if not costs.game.payment or not costs.game.defines("utility"):
+        if not costs.game.payment:
             return shortfall
+        if not (costs.game.defines("utility") or self.paths.diffusion.payment.bounded):
+            return linear_price(costs.game, shortfall)
         # Linear in each population's shortfall, at the price of utility on this sample.
         nudge = 1e-2 * costs.utility.std() + 1e-3
         price = (costs.top_up(mean + nudge)[1] - costs.top_up(mean - nudge)[1]) / (2 * nudge)
@@ -97,7 +109,7 @@ class ParticleRollout(Rollout):
     def payment_sample(self) -> tuple[Array, Array] | None:
         if not self.costs.game.payment:
             return None
-        pair = self.states[-1, ..., 0], self.costs.payment
+        pair = self.states[-1, ..., 0], self.costs.payment[:, : self.ensemble.members]
         final, payment = (values.flatten()[:2048].double().cpu().numpy() for values in pair)
         return final, payment
 

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from stackelberg_mfg.bellman.answer import BellmanAnswer
+from stackelberg_mfg.bellman.contract_answer import ContractAnswer
 from stackelberg_mfg.bellman.discretisation.base import Start
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.principal.contract_search import ContractSearch
 from stackelberg_mfg.bellman.principal.descent import Choice
 from stackelberg_mfg.bellman.principal.policies import Policies, rule_policy
 from stackelberg_mfg.bellman.principal.policy_search import PolicySearch, Stage
@@ -27,7 +29,10 @@ class BellmanSolver(Solver):
         assert nodes is not None
         policies = Policies.of(nodes.game, reads == "constant", problem.terminal_policy)
         rule = None if self.rule is None else rule_policy(self.rule)
-        self.search = PolicySearch(nodes, policies, "x" in reads, rule, problem.initial_policy)
+        if rule is None and not nodes.game.policy_dim:
+            rule = rule_policy(torch.zeros(nodes.game.time_steps + 1, 0))
+        search = ContractSearch if nodes.game.payment else PolicySearch
+        self.search = search(nodes, policies, "x" in reads, rule, problem.initial_policy)
         # As the last whole stage left it, and the steps that the present stage has taken since.
         self.progress, self.steps_in_stage = Progress(), 0
         self.best: Candidate | None = None
@@ -74,6 +79,8 @@ class BellmanSolver(Solver):
         )
 
     def answer(self) -> BellmanAnswer:
+        if isinstance(self.search, ContractSearch):
+            return ContractAnswer(self.search, self.best, self.progress, self.settings, self.rule)
         return BellmanAnswer(self.search, self.best, self.progress, self.settings, self.rule)
 
     def weights(self) -> dict[str, Any]:

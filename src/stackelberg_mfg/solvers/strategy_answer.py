@@ -112,6 +112,9 @@ class StrategyAnswer(Answer):
     def _sketch(self) -> tuple[Sketch, Reading] | None:
         return Sketch.coarse(self._subject)
 
+    def faults(self) -> list[str]:
+        return self.engine.faults(self.strategy, self.size, self.settings.seed)
+
     def advice(self, check: str) -> str:
         return advice_for(check, self.game, self.settings, self.cut_short)
 

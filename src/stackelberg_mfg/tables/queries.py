@@ -51,8 +51,10 @@ class ChainQueries(Queries):
         if states.ndim != 2 or len(states) != self.chain.dates + 1:
             raise InputError(f"This payment reads whole paths, shaped ({self.chain.dates + 1}, agents).")
         if self.strategy.explicit:
-            return self.costs[-1, states[-1]] - self._values(states)[-1]
-        return self.earned.gather(1, states).sum(0) + self.shift
+            utility = self.costs[-1, states[-1]] - self._values(states)[-1]
+        else:
+            utility = self.earned.gather(1, states).sum(0) + self.shift
+        return self.game.inverse_utility(utility) if self.game.payment else utility
 
     def simulate(self, agents: int, seed: int) -> Paths:
         generator = torch.Generator().manual_seed(seed_of(seed, "user", 1))

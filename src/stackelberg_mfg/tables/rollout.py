@@ -11,6 +11,7 @@ from stackelberg_mfg.engine.rollout import Multiplier, Penalty, Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.moving_bounds import played
+from stackelberg_mfg.equations.payment import linear_price
 from stackelberg_mfg.tables.chain import Chain, jumps
 from stackelberg_mfg.tables.flow import cost_to_go, forward_flow, payments
 from stackelberg_mfg.tables.normal_map import bound_term
@@ -30,7 +31,9 @@ class ChainRollout(Rollout):
         f0 = game.principal_running_cost(chain.times[:-1], mu.states, flow.controls, mu, flow.policy[:-1])
         g0 = game.principal_terminal_cost(chain.x, chain.population(shares[-1]), flow.policy[-1])
         principal = (shares[:-1, ..., 0] * per_agent(f0, mu.states)).sum() * chain.dt
-        principal = principal + (shares[-1, ..., 0] * per_agent(g0, chain.x)).sum() + paid + self.shift
+        principal = principal + (shares[-1, ..., 0] * per_agent(g0, chain.x)).sum()
+        # The payment's table and its lump sum are in utility.
+        principal = principal + (game.inverse_utility(paid + self.shift) if game.payment else 0.0)
         self.principal_cost, self.agent_cost = principal[None], (cost - paid - self.shift)[None]
 
         self._u = u = strategy.response.table()[:, None]
@@ -58,6 +61,9 @@ class ChainRollout(Rollout):
         ahead = gap[1:] + self.flow.generator @ gap[1:] * self.chain.dt
         rest = (shares * gap**2).sum() - (shares[:-1] * ahead**2).sum()
         return rest + 2 * offset * (shares[0] * gap[0]).sum() + offset**2
+
+    def top_up(self, shortfall: Tensor) -> Tensor:
+        return linear_price(self.chain.game, shortfall) if self.chain.game.payment else shortfall
 
     def control_benefit(self) -> Tensor:
         chain, shares = self.chain, self.flow.shares[:-1]

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.footprint import Footprint
 from stackelberg_mfg.bellman.nodes.indicators import Indicators
 from stackelberg_mfg.bellman.nodes.space import Space
@@ -84,12 +85,16 @@ class ControlProblem:
         return cost, self._table(self.space.motion, self.footprints[1], alpha, dates, copies)
 
     def terminal(self, axes: int = 4) -> Tensor:
-        return self._final(self.game.terminal_cost, axes)
+        cost = self._final(self.game.terminal_cost, axes)
+        return cost - self.game.utility(self._paid()) if isinstance(self.policy, Contract) else cost
 
     def principal(self, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """What the principal pays for an agent at each node: in each step, and at T."""
         running = self._table(self._principal_cost, self.footprints[2], alpha, None, 1)
-        return running, self._final(self.game.principal_terminal_cost, alpha.ndim)
+        return running, self._final(self.game.principal_terminal_cost, alpha.ndim) + self._paid()
+
+    def _paid(self) -> Tensor | float:
+        return self.policy.payment(self.space.x) if isinstance(self.policy, Contract) else 0.0
 
     def arguments(self, dates: slice, axes: int = 4) -> tuple[Tensor, Tensor, Population, Tensor]:
         """t, x, μ and λ."""

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy, neutral_control
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward, law_of
@@ -94,7 +95,15 @@ class MeanFieldProblem:
 
     def principal_cost(self, flow: Flow, policy: Policy) -> Tensor:
         running, terminal = self.facing(flow, policy).principal(self.own_controls(flow))
-        return (flow.occupation * running).sum() + (flow.mass[-1:] * terminal).sum()
+        cost = (flow.occupation * running).sum() + (flow.mass[-1:] * terminal).sum()
+        if isinstance(policy, Contract) and policy.participation:
+            cost = cost + policy.participation.charge(self.agent_cost(flow, policy) - self.game.kappa)
+        return cost
+
+    def agent_cost(self, flow: Flow, policy: Policy) -> Tensor:
+        problem = self.facing(flow, policy)
+        running = problem.stage(self.own_controls(flow))[0]
+        return (flow.occupation * running).sum() + (flow.mass[-1:] * problem.terminal()).sum()
 
     def values(self, flow: Flow, policy: Policy) -> Tensor:
         """What agents who play as in the flow pay from each date and node on."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
 from stackelberg_mfg.bellman.equilibrium.mean_field import NoEquilibrium
+from stackelberg_mfg.bellman.principal.contracts import Contracts
 from stackelberg_mfg.bellman.principal.policies import Policies
 from stackelberg_mfg.numerics.stepwise import next_point
 
@@ -38,7 +39,7 @@ class Descent:
     """`negligible` gives the fall in cost that is not worth seeking, from the lowest cost so far."""
 
     nodes: Discretisation
-    policies: Policies
+    policies: Policies | Contracts
     unit: Tensor
     accuracy: float
     anywhere: bool

@@ -72,6 +72,9 @@ class PolicySearch:
     def policy(self, weights: Tensor, knots: Mesh | None = None) -> Policy:
         return self.rule or replace(self.policies, knots=knots).policy(weights)
 
+    def chosen(self, best: Candidate | None, progress: Progress) -> Policy:
+        return self.policy(self.zero if best is None else best.weights, progress.knots)
+
     def descent(self, progress: Progress, leaves: float, anywhere: bool) -> Descent:
         accuracy, policies = (
             FINE if leaves < SEARCH_LEAVES else ROUGH,

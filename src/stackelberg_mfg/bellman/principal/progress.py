@@ -41,6 +41,8 @@ class Progress:
     knots: Mesh | None = None
     settled: bool = False
     grid_change: float = 0.0
+    # With a payment: what the principal would give for one more unit of κ.
+    price: float = 0.0
 
     def gain(self, cost: float) -> float:
         """What the principal gains by a choice of this cost: the scale of all her tolerances."""
