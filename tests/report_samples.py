@@ -37,6 +37,13 @@ def sample_curves(dimension=1, policy=True, dates=20):
     return curves | {"mean_value": 1 - t / 4}
 
 
+def sample_paths(agents, dimension, dates=20):
+    """Normal states of spread 1 + t, and a control of minus the last component."""
+    t = np.linspace(0, 2, dates + 1)
+    states = np.random.default_rng(0).standard_normal((agents, dimension)) * (1 + t[:, None, None])
+    return SimpleNamespace(t=t, states=states, controls=-states[:-1, :, -1:], types=None)
+
+
 def sample_solution(dimension=1, policy=True, losses=None, summary=None, **fields):
     losses = 0.25 + 0.9 ** np.arange(60) if losses is None else losses
     history = [
@@ -46,13 +53,14 @@ def sample_solution(dimension=1, policy=True, losses=None, summary=None, **field
     ]
     curves = sample_curves(dimension, policy)
     defaults = {
-        "game": type("Sample", (), {})(),
+        "game": type("Sample", (), {"_dynamics": "diffusion", "rho": 0})(),
         "settings": Settings(N=64),
         "history": history,
         "curves": curves,
         "exact_curves": {name: curve + 0.002 for name, curve in curves.items() if "policy" in name},
         "unregulated_curves": {},
         "payment_sample": None,
+        "simulate": lambda N: sample_paths(N, dimension),
         "summary": lambda: SUMMARY | (summary or {}),
     }
     return SimpleNamespace(**defaults | fields)

@@ -31,6 +31,8 @@ def test_panels_show_the_solution_and_rounding_is_not_magnified():
         "Mean state",
         "Mean value Y",
         "Mean control",
+        "Law of X: median, 50 % and 90 %",
+        "Control α",
     ]
     found, exact = panels["Policy λ"].lines
     assert np.array_equal(found.get_ydata(), solution.curves["policy_0"])
@@ -63,7 +65,10 @@ def test_contract_shows_effort_and_payment_and_wild_losses_do_not_hide_the_rest(
 def test_finite_game_names_its_states_as_plain_text():
     states = ("$\\broken{$", "_hidden", "回復")
     unregulated = {name: curve / 2 for name, curve in sample_curves(3).items()}
-    solution = sample_solution(3, game=type("Flu", (), {"states": states})(), unregulated_curves=unregulated)
+    game = type("Flu", (), {"states": states, "_dynamics": "jumps", "T": 2})()
+    solution = sample_solution(
+        3, game=game, unregulated_curves=unregulated, control=lambda t, x: np.ones((len(t), len(x), 1))
+    )
     with matplotlib.rc_context({"text.usetex": True}):
         shares = panels_of(solution)["Shares of the states"]
     assert legend_of(shares) == [*states, "no regulator"]
@@ -71,6 +76,21 @@ def test_finite_game_names_its_states_as_plain_text():
     assert len(shares.lines) == 6
     with warnings.catch_warnings(action="ignore"):
         shares.figure.canvas.draw()
+
+
+def test_the_law_and_the_control_are_drawn_where_the_agents_are():
+    panels = panels_of(sample_solution(3))
+    outer_band = panels["Law of X[0]: median, 50 % and 90 %"].collections[0].get_paths()[0].vertices
+    assert np.ptp(outer_band[outer_band[:, 0] == 2, 1]) == pytest.approx(2 * 1.645 * 3, rel=0.1)
+    control = panels["Control α"]
+    assert control.get_ylabel() == "X[2]"
+    (slices,) = control.collections
+    heights = [path.vertices[:4, 1].mean() for path in slices.get_paths()]
+    assert np.corrcoef(heights, slices.get_array())[0, 1] < -0.99
+
+
+def test_dynamic_programming_has_no_panel_of_residuals():
+    assert "Penalty and terminal residual" not in panels_of(sample_solution(summary={"solver": "bellman"}))
 
 
 def test_thirty_dimensions_and_one_step_stay_readable():

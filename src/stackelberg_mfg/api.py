@@ -3,6 +3,7 @@
 import logging
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pytorch_lightning import Callback
@@ -14,26 +15,33 @@ from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices
 from stackelberg_mfg.numerics.allocator import reusing_memory
 from stackelberg_mfg.preparation import has_principal
+from stackelberg_mfg.reporting.progress import advance, announce, is_watched, progress_bar
+from stackelberg_mfg.reporting.tables import printable
 from stackelberg_mfg.restoring import start
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.targets import refuse_training_on_import
-from stackelberg_mfg.trainer import own_torch_modes, train
+from stackelberg_mfg.trainer import EachRow, own_torch_modes, train
 
 _log = logging.getLogger(__package__)
 
 
-def solve(game: BaseGame, **settings: Any) -> Solution:
-    """Find the principal's best choice, and certify it. The keywords are the command line's settings."""
+def solve(game: BaseGame, *, progress: bool | None = None, **settings: Any) -> Solution:
+    """Find the principal's best choice, and certify it. The keywords are the command line's settings.
+
+    `progress` turns the progress bar on or off. By default a terminal and a notebook show it.
+    """
     if isinstance(game, BaseGame) and not has_principal(game):
         raise InputError(
             f"{type(game).__name__} has neither a policy nor a payment, so the principal has nothing to "
             "choose. For the agents' equilibrium, call solve_equilibrium(game)."
         )
-    return _solve(_prepare(game, settings))
+    return _solve(_prepare(game, settings), progress)
 
 
-def solve_equilibrium(game: BaseGame, rule: Any = None, /, **settings: Any) -> Solution:
+def solve_equilibrium(
+    game: BaseGame, rule: Any = None, /, *, progress: bool | None = None, **settings: Any
+) -> Solution:
     """Find the agents' equilibrium under a given policy, and what that policy costs the principal.
 
     `rule` is a number, one number a component, a table with a row a date, a function of t, or a function of
@@ -41,7 +49,7 @@ def solve_equilibrium(game: BaseGame, rule: Any = None, /, **settings: Any) -> S
     """
     if rule is None and isinstance(game, BaseGame) and game.policy_dim:
         raise InputError("Give the policy to fix as the second argument: solve_equilibrium(game, 0.5).")
-    return _solve(_prepare(game, settings, rule))
+    return _solve(_prepare(game, settings, rule), progress)
 
 
 def prepare(game: BaseGame, **settings: Any) -> BaseGame:
@@ -75,9 +83,15 @@ def _prepare(game: BaseGame, settings: dict[str, Any], rule: Any = None) -> Base
     return prepared
 
 
-def _solve(prepared: BaseGame) -> Solution:
-    logged = input_notices(prepared)
-    while not isinstance(solution := concluded(prepared, attempt(prepared, fit)), Solution):
+def _solve(prepared: BaseGame, progress: bool | None) -> Solution:
+    logged, shown = input_notices(prepared), is_watched() if progress is None else progress
+    while True:
+        with progress_bar(printable(type(prepared).__name__), 0, prepared.solver.planned_steps, shown) as bar:
+            divergence = attempt(prepared, partial(fit, callbacks=[EachRow(partial(advance, bar))]))
+            announce(bar, "certifying")
+            solution = concluded(prepared, divergence)
+        if isinstance(solution, Solution):
+            break
         prepared = solution
         logged.append(prepared.solver.earlier[-1])
         _log.warning(logged[-1])

@@ -6,7 +6,7 @@ Lightning offers no switches for this, so here alone its private members are rep
 import logging
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -30,6 +30,16 @@ def train(game: LightningModule, accelerator: str, callbacks: Sequence[Callback]
             _Trainer(accelerator, callbacks, logger).fit(game)
     except _CtrlC as carrier:
         raise carrier.args[0] from None
+
+
+class EachRow(Callback):
+    """Hands each step's row of the history to `receive`."""
+
+    def __init__(self, receive: Callable[[dict[str, Any]], object]) -> None:
+        self.receive = receive
+
+    def on_train_batch_end(self, trainer: Any, game: Any, *_: Any) -> None:
+        self.receive(game.solver.history[-1])
 
 
 class _CtrlC(BaseException):

@@ -45,6 +45,12 @@ _STYLE: Any = {
 _PANEL_WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 3.6, 2.75, 0.2
 
 
+class _Shown(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure without pyplot, which would show it a second time."""
+        return png_bytes(self)
+
+
 @contextmanager
 def panel_grid(
     count: int, columns: int, *, title_lines: int = 0, legend: Sequence[Line2D] = (), scale: float = 1.0
@@ -63,7 +69,7 @@ def panel_grid(
     above = _LINE_HEIGHT * title_lines + 0.1 * bool(title_lines)
     height = rows * up + above + below
     with rc_context(_STYLE):
-        figure = Figure(figsize=(width, height), dpi=100)
+        figure = _Shown(figsize=(width, height), dpi=100)
         FigureCanvasAgg(figure)
         panels = []
         for index in range(count):

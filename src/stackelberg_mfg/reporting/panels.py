@@ -27,6 +27,7 @@ Curves = Mapping[str, Array]
 
 # Single precision leaves noise near 1e-7 on a curve that is zero.
 _LEAST_SPAN = 1e-3
+_TYPE_DASHES = ((5, 2), (1.5, 1.5), (5, 1.5, 1, 1.5), (9, 3))
 
 
 def components(curves: Curves, stem: str) -> list[str]:
@@ -87,6 +88,7 @@ def draw_curves(
     *,
     names: Sequence[str] = (),
     unregulated: Curves | None = None,
+    types: Sequence[str] = (),
 ) -> None:
     """Each component of a quantity over time, against the exact curve and the one without a regulator."""
     columns = components(curves, stem)
@@ -109,19 +111,28 @@ def draw_curves(
                 drawn.append(source[column])
         if 1 < len(columns) <= len(PALETTE):
             legend.append(legend_entry(shortened(names[index], 18) if names else str(index), color=colour))
+    if len(columns) <= 2:
+        for index, (name, dashes) in enumerate(zip(types, _TYPE_DASHES, strict=False)):
+            for column, colour in zip(columns, PALETTE, strict=False):
+                drawn.append(curves[f"{column}_type_{index}"])
+                panel.plot(time, drawn[-1], color=colour, linewidth=1, dashes=dashes, **point)
+            legend.append(legend_entry(shortened(name, 18), color="grey", linewidth=1, dashes=dashes))
     if any(column in exact for column in columns):
         legend.append(legend_entry("exact", **EXACT))
     if unregulated and any(column in unregulated for column in columns):
         legend.append(legend_entry("no regulator", color="grey", linestyle=":"))
     limit_zoom(panel, drawn, _LEAST_SPAN)
-    if len(legend) <= 3:
-        add_legend(panel, legend)
-        return
-    # A long legend would cover curves wherever it stood, so it gets room above them.
-    across = 3 if max(map(len, names), default=0) <= 8 else 2
+    (add_legend if len(legend) <= 3 else add_legend_above)(panel, legend)
+
+
+def add_legend_above(panel: Axes, lines: Sequence[Line2D]) -> None:
+    """A long legend would cover curves wherever it stood, so it gets room above them."""
+    across = 3 if max(len(str(line.get_label())) for line in lines) <= 12 else 2
     bottom, top = panel.get_ylim()
-    panel.set_ylim(bottom, top + 0.11 * math.ceil(len(legend) / across) * (top - bottom))
-    add_legend(panel, legend, loc="upper center", ncols=across, columnspacing=1, borderaxespad=0)
+    panel.set_ylim(bottom, top + 0.12 * math.ceil(len(lines) / across) * (top - bottom))
+    add_legend(
+        panel, lines, loc="upper center", ncols=across, columnspacing=0.8, handlelength=1.3, borderaxespad=0
+    )
 
 
 def _draw_series(panel: Axes, steps: Array, series: Mapping[str, Array]) -> list[Line2D]:

@@ -1,7 +1,6 @@
-"""What happens between training steps: checkpoints, logging and stopping."""
+"""What happens between training steps: checkpoints and stopping."""
 
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +29,3 @@ class Checkpoints(Callback):
             self.due = end + (self.seconds and max(self.seconds, (end - start) / _SAVING_SHARE))
         if stop is not None:
             raise signals.Interrupted(stop)
-
-
-class EachRow(Callback):
-    """Hands each step's row of the history to `receive`."""
-
-    def __init__(self, receive: Callable[[dict[str, Any]], object]) -> None:
-        self.receive = receive
-
-    def on_train_batch_end(self, trainer: Any, game: Any, *_: Any) -> None:
-        self.receive(game.solver.history[-1])

@@ -1,6 +1,5 @@
 """Train one job, certify it and write its results."""
 
-import sys
 from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
@@ -14,12 +13,12 @@ from stackelberg_mfg.attempts import attempt, concluded
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.reporting.figures import png_bytes
 from stackelberg_mfg.reporting.notices import job_notices
+from stackelberg_mfg.reporting.progress import advance, announce, progress_bar
 from stackelberg_mfg.reporting.wandb_run import wandb_run
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
-from stackelberg_mfg.runs.jobs.callbacks import Checkpoints, EachRow
+from stackelberg_mfg.runs.jobs.callbacks import Checkpoints
 from stackelberg_mfg.runs.jobs.machine import fitted
-from stackelberg_mfg.runs.jobs.progress import advance, progress_bar
 from stackelberg_mfg.runs.jobs.restore import prepare_job
 from stackelberg_mfg.runs.jobs.shards import process_group
 from stackelberg_mfg.runs.terminal import tell
@@ -27,6 +26,7 @@ from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.storage.run_folder import ERROR_LOG, FIGURE, SUMMARY, write_progress, write_results
+from stackelberg_mfg.trainer import EachRow
 
 
 def train_job(job: Job, folder: Path, show_progress: bool) -> None:
@@ -59,7 +59,7 @@ def train_job(job: Job, folder: Path, show_progress: bool) -> None:
             divergence = attempt(prepared, train)
 
         while True:
-            bar.set_postfix_str("certifying", refresh=sys.stderr.isatty())
+            announce(bar, "certifying")
             with signals.at_once():
                 solution = concluded(prepared, divergence)
             if isinstance(solution, Solution):

@@ -16,9 +16,20 @@ class _Lines(io.TextIOBase):
         return len(text)
 
 
+def in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
+def is_watched() -> bool:
+    return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+
+
 def progress_bar(name: str, done: int, total: int | None, shown: bool) -> "tqdm[Any]":
-    in_log = {"file": _Lines(), "mininterval": _LOG_SECONDS, "delay": _LOG_SECONDS, "ncols": 0}
-    style: dict[str, Any] = {} if sys.stderr.isatty() else in_log
+    style: dict[str, Any] = {"file": _Lines(), "mininterval": _LOG_SECONDS, "delay": _LOG_SECONDS, "ncols": 0}
+    if is_watched():
+        # A notebook shows the error stream on red.
+        style = {"file": sys.stdout if in_notebook() else sys.stderr}
     return tqdm(desc=name, initial=done, total=total, unit=" steps", leave=False, disable=not shown, **style)
 
 
@@ -26,3 +37,7 @@ def advance(bar: "tqdm[Any]", row: dict[str, Any]) -> None:
     figures = f"cost {row['principal_cost']:.4g}, residual {row['terminal_residual']:.1e}"
     bar.set_postfix_str(figures, refresh=False)
     bar.update()
+
+
+def announce(bar: "tqdm[Any]", stage: str) -> None:
+    bar.set_postfix_str(stage, refresh=is_watched())
