@@ -85,8 +85,7 @@ class Sketch:
         self._metric = self.lagrangian.read(rollout).follower_metric
         rollout.standardise(beyond=0, pin=True)
         self.spread = rollout.states.detach().std(-2).mean((0, 1))
-        if self.strategy.response.encoder is None:
-            self.spread = self.spread.clamp_min(0.5 / engine.game.state_dim)
+        self.spread = engine.least_spread(self.spread)
         self.least_size = subject.spreads.agent / 4
         if isinstance(encoder := self.strategy.response.encoder, FixedEncoder):
             # Measured from the population's own mean, a costate would follow the crowd, not answer it.

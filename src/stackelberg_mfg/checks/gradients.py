@@ -34,7 +34,8 @@ def check_gradients(engine: Engine, optimising: bool) -> None:
                     f"{probe.label(name)} changes with {words} in a way that its gradient does not show, so "
                     "training would ignore that. The cause is an indicator, such as (x < D), or a detour "
                     "through numpy, .item() or .detach(). For the share of agents under a threshold, use "
-                    "mu.share_below(level, weights); in an agent's own equations, use torch.sigmoid."
+                    "mu.share_below(level, weights), which needs noise in that direction. Otherwise, and in "
+                    "an agent's own equations, use torch.sigmoid."
                 )
 
 

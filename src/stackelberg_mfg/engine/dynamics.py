@@ -22,6 +22,10 @@ class Dynamics(ABC):
         self.policy_bounds = as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, like)
         self.hamiltonian = Hamiltonian(game, self.drift, like)
 
+    def least_spread(self, spread: Tensor) -> Tensor:
+        """A population's spread, or a stand-in for the components in which it has next to none."""
+        return spread.clamp_min(0.5 / self.game.state_dim)
+
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """The expected change of x per unit of time."""

@@ -1,8 +1,8 @@
 """Measure a game's origins and units from its equations, so that they follow any change of the user's own.
 
-The state's come from its initial law and its noise. A unit of control, kept until T, moves the state by one
-unit. A cost's unit is its spread over such states and controls, and a unit of policy changes the agents'
-incentives about as much. Whatever is of ordinary size already is left as it is.
+The state's come from the engine. A unit of control, kept until T, moves the state by one unit, through its
+drift or its volatility. A cost's unit is its spread over such states and controls, and a unit of policy
+changes the agents' incentives about as much. Whatever is of ordinary size already is left as it is.
 """
 
 import math
@@ -114,6 +114,7 @@ class _Trial:
         self.generator = torch.Generator().manual_seed(0)
         if self.state:
             x = self.state.to_user(self._scatter(1, _AGENTS, self.game.state_dim)).to(like)
+            x = probe.within_bounds(x)
             probe = replace(probe, x=x.expand_as(probe.x), law=x.expand_as(probe.x))
         self.neutral = engine.hamiltonian.neutral
         self.origin = inside(engine.policy_bounds, like.new_zeros(self.game.policy_dim))
@@ -241,6 +242,7 @@ class _Trial:
         """From the statistics of the trial's population, and of that population moved and widened."""
         assert self.state is not None
         moved = self.state.to_user(2 * self.state.from_user(self.probe.law) + 1).to(self.probe.law)
+        moved = self.probe.within_bounds(moved)
         here, there = (
             replace(self.probe, law=law).call("statistics")[0, 0, 0] for law in (self.probe.law, moved)
         )
@@ -255,7 +257,13 @@ class _Trial:
         """In units of the state, or in jumps, until T."""
         drift: Tensor = probe.call(probe.motion).double() * self.game.T
         drift = drift.expand(probe.x.shape if self.state else (*probe.x.shape[:2], -1, -1))
-        return drift / self.state.unit if self.state else drift
+        if not self.state:
+            return drift
+        if "volatility" not in probe.equations():
+            return drift / self.state.unit
+        sigma = probe.call("volatility").double()
+        spread = (sigma.norm(dim=-1) if sigma.ndim > drift.ndim else sigma.abs()) * self.game.T**0.5
+        return torch.cat([drift / self.state.unit, spread.expand_as(drift) / self.state.unit], -1)
 
     def _slope(self, objective: Callable[[Tensor], Tensor], axis: int) -> Callable[[Tensor], Tensor]:
         @torch.enable_grad()

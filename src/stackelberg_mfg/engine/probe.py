@@ -84,6 +84,10 @@ class Probe(ABC):
     def with_policy_moved(self, s: Tensor) -> Self:
         return replace(self, lam=_across(self.lam, s, self.dynamics.policy_bounds))
 
+    def within_bounds(self, x: Tensor) -> Tensor:
+        """States near these that agents can be in."""
+        return x
+
     def with_possible_costate(self) -> Self:
         """With a p that some value function has."""
         return self

@@ -40,6 +40,16 @@ def inside(bounds: Bounds | None, zero: Tensor) -> Tensor:
     return torch.where((high - low).isfinite(), (low + high) / 2, zero.clamp(low, high))
 
 
+def reflected(values: Tensor, bounds: Bounds | None) -> Tensor:
+    """Folded back where they pass a bound, as equations need not be finite on it."""
+    if bounds is None:
+        return values
+    low, high = (end.to(values) for end in bounds)
+    beyond = values - values.clamp(low, high)
+    room = (high - low).clamp_max(torch.finfo(values.dtype).max) / 2
+    return values.clamp(low, high) - beyond / (1 + beyond.abs() / room.clamp_min(1e-30))
+
+
 def clamp_inward(values: Tensor, bounds: Bounds) -> Tensor:
     """A clamp that passes gradients that lead back inside, so that a bound can be both reached and left."""
     clamped: Tensor = _InwardClamp.apply(values, *bounds)  # type: ignore[no-untyped-call]

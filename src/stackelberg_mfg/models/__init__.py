@@ -1,6 +1,7 @@
 """The built-in games, one a file."""
 
 from stackelberg_mfg.models.beach_bar import BeachBar
+from stackelberg_mfg.models.carbon_tax import CarbonTax
 from stackelberg_mfg.models.congestion_toll import CongestionToll
 from stackelberg_mfg.models.contract import Contract
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
@@ -9,6 +10,7 @@ from stackelberg_mfg.models.systemic_risk import SystemicRisk
 
 __all__ = [
     "BeachBar",
+    "CarbonTax",
     "CongestionToll",
     "Contract",
     "EmissionsTax",

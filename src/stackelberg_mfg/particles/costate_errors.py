@@ -74,10 +74,14 @@ class CostateErrors:
     @torch.no_grad()
     def landing_costates(self) -> Tensor:
         """The mean gradient of the value where a displaced step lands: p + Γδ, Γ by Stein's identity."""
-        pull = self.paths.diffusion.volatility.per_variance(self.displacements)
+        volatility = self.paths.diffusion.volatility
+        pull = volatility.per_variance(self.displacements)
         earlier = self.p.diff(dim=0) * (self.shocks[:-1] * pull[:-1]).sum(-1, keepdim=True)
         last = (self.terminal_slopes * (self.last_shocks * pull[-1, :, None]).sum(-1, keepdim=True)).mean(1)
-        return self.p + torch.cat([earlier, last[None]])
+        landing = self.p + torch.cat([earlier, last[None]])
+        if volatility.rank == self.p.shape[-1]:
+            return landing
+        return landing + self.costs.linear_swings(volatility.beyond_noise(self.displacements))
 
     def _terminal_cost(self, landings: Tensor) -> Tensor:
         paths, members, x = self.paths, self.ensemble.members, landings.flatten(1, 2)

@@ -13,19 +13,23 @@ class Cubature:
     """A spherical rule in the one or two directions along which the function bends most, and a mirror image
     in the others. The rule turns with the shock, so on average it is exact for polynomials of degree five.
 
-    `bends` (m, directions) holds gradients along those directions. In one or two dimensions none is needed.
+    `bends` (m, directions) holds gradients along those directions. With one or two noises none is needed.
     """
 
     def __init__(self, volatility: Volatility, bends: Tensor | None) -> None:
         root = volatility.own_step
-        if len(root) <= 2:
+        if len(root) == volatility.rank <= 2:
             axes = torch.eye(len(root)).to(root)
+        elif volatility.rank <= 2:
+            axes = torch.linalg.eigh(volatility.inverse_step @ root).eigenvectors.flip(1)[
+                :, : volatility.rank
+            ]
         else:
             axes = root[:, :0] if bends is None else torch.linalg.qr(root.T @ bends).Q
         # From standard normal coordinates to shocks, and back.
-        self.spanning, self.reading = root @ axes, torch.linalg.solve(root.T, axes)
+        self.spanning, self.reading = root @ axes, volatility.inverse_step.T @ axes
         self.rank = rank = axes.shape[1]
-        self.mirrored = rank < len(root)
+        self.mirrored = rank < volatility.rank
         middle = [1 / (rank + 2)] * 2 if self.mirrored else [2 / (rank + 2)]
         self.weights = root.new_tensor(middle + [1 / (2 * rank + 4)] * (2 * rank))
 

@@ -1,6 +1,6 @@
 """A diffusion on its time grid: its drift, its initial law and its noise."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cached_property
 
 import torch
@@ -8,16 +8,22 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.equations.bounds import as_bounds
+from stackelberg_mfg.equations.declarations import declared, declares
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.equations.risk import aversion_of
 from stackelberg_mfg.equations.view import as_written
+from stackelberg_mfg.equations.volatility import volatility_at
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals
+from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
 from stackelberg_mfg.particles.volatility import Volatility
+
+_TRIAL_AGENTS = 16
 
 
 class Diffusion(Dynamics):
@@ -26,14 +32,42 @@ class Diffusion(Dynamics):
     def __init__(self, game: DiffusionEquations, like: Tensor) -> None:
         super().__init__(game, like)
         self.volatility, self.aversion = Volatility(game, like), aversion_of(game)
+        self.varying, walls = declares(game, "volatility"), declared(game, "state_bounds")
+        self.state_bounds = as_bounds("state_bounds", walls and (walls.low, walls.high), game.state_dim, like)
         sample = self.start(Size(256), 0)[0]
-        self.origin = sample.mean(0)
-        # The spread that each component would have at T without any drift.
-        self.unit = (sample.var(0) + self.volatility.final_variance).sqrt()
-        self.random_start = bool((sample != sample[0]).any())
+        self.origin, differs = sample.mean(0), (sample != sample[0]).any(0)
+        self.random_start, self.noise_variance = bool(differs.any()), self._noise_variance()
+        # The spread that each component would have at T without any drift or, if none, how far it travels.
+        spread = (differs * sample.var(0) + self.noise_variance).sqrt()
+        self.unit = spread if (spread > 0).all() else spread.where(spread > 0, self._reach())
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.game.drift(t, x, alpha, mu, lam)
+
+    def sigma(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        """Shaped (..., m, d)."""
+        return volatility_at(self.game, t, x, alpha, mu, lam) if self.varying else self.volatility.sigma
+
+    def within_bounds(self, x: Tensor) -> Tensor:
+        return x if self.state_bounds is None else x.clamp(*self.state_bounds)
+
+    @cached_property
+    def noiseless_effort(self) -> bool:
+        """Whether the control moves the state in a direction in which no shock does."""
+        if not self.varying and self.volatility.rank == self.game.state_dim:
+            return False
+        with suppress(Exception):
+            return moves_beyond_noise(self.drift, self.sigma, self._trial_arguments(0.5), self.unit)
+        return False
+
+    @cached_property
+    def movable(self) -> Tensor:
+        """For each component, whether noise or some control moves it."""
+        noisy = self.noise_variance > 0
+        return noisy if noisy.all() else noisy | (self._trial_runs is None or self._trial_runs.movable)
+
+    def least_spread(self, spread: Tensor) -> Tensor:
+        return spread.where(spread > self.unit / 50, self.unit / 4)
 
     @cached_property
     def payment(self) -> Payment:
@@ -74,3 +108,37 @@ class Diffusion(Dynamics):
         if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():
             raise InputError("initial_state must return finite states, shaped like its argument.")
         return x.to(self.like).mT.contiguous().mT
+
+    # These trials come before the checks, which explain any equation that fails in them.
+
+    @torch.no_grad()
+    def _noise_variance(self) -> Tensor:
+        """What noise would add to each component's variance by T, if agents stayed where they start."""
+        if not self.varying:
+            return self.volatility.final_variance
+        with suppress(Exception):
+            variances = self.sigma(*self._trial_arguments(0.0)).square().sum(-1).nan_to_num(0, 0, 0)
+            return variances.flatten(0, -2).mean(0).expand_as(self.origin) * self.game.T
+        return torch.ones_like(self.origin)
+
+    def _reach(self) -> Tensor:
+        """For a component that nothing moves, its size or one."""
+        size = self.origin.abs().where(self.origin != 0, 1)
+        reach = 0 * size if self._trial_runs is None else self._trial_runs.reach()
+        return reach.where(reach > 100 * torch.finfo(reach.dtype).eps * self.origin.abs(), size)
+
+    @cached_property
+    def _few(self) -> Tensor:
+        return self.start(Size(_TRIAL_AGENTS), 0)[0]
+
+    @cached_property
+    def _trial_runs(self) -> TrialRuns | None:
+        with suppress(Exception):
+            return TrialRuns(self, self._few, self.sigma, self._crowd, self.state_bounds)
+        return None
+
+    def _trial_arguments(self, scatter: float) -> Arguments:
+        return trial_arguments(self, self._few, self._crowd, scatter)
+
+    def _crowd(self, t: Tensor, x: Tensor, alpha: Tensor | None, lam: Tensor) -> Population:
+        return Population(x, alpha)

@@ -55,6 +55,8 @@ def best_aim(paths: Trajectories, strategy: Strategy, noise: Noise, seed: int) -
     ways, generator = _StraightWays(paths), torch.Generator().manual_seed(seed)
     m, like = paths.states.shape[-1], paths.diffusion.like
     directions = torch.randn(AIMS, m, generator=generator, dtype=torch.float32)
+    movable = paths.diffusion.movable.cpu()
+    directions = directions * movable if movable.any() else directions
     radii = NEAREST * (FARTHEST / NEAREST) ** torch.rand(AIMS, 1, generator=generator, dtype=torch.float32)
     scattered = (radii * directions / directions.norm(dim=1, keepdim=True)).to(like)
     # A prize may be paid at T, or all the while that she is there.
@@ -104,7 +106,7 @@ class _StraightWays:
             paths.states[:, :1, : paths.ensemble.members],
             paths.controls[dates, :1, : paths.ensemble.members],
         )
-        self.t, self.spread = diffusion.times[dates], states[-1, 0].std(0)
+        self.t, self.spread = diffusion.times[dates], diffusion.least_spread(states[-1, 0].std(0))
         self.x, self.end = states[dates].mean(2, keepdim=True), states[-1].mean(1, keepdim=True)
         self.alpha, policy = controls.mean(2, keepdim=True), paths.policy[:, :1].mean(2, keepdim=True)
         self.lam, self.last_lam = policy[dates], policy[-1]
@@ -118,7 +120,11 @@ class _StraightWays:
         self.steer = torch.linalg.pinv(torch.stack(slopes).nan_to_num(0, 0, 0)).T / self.spread[:, None]
 
     def cost(self, offsets: Tensor, arrivals: Tensor) -> Tensor:
-        diffusion, game, way = self.diffusion, self.diffusion.game, offsets * self.spread
+        diffusion, game, way = (
+            self.diffusion,
+            self.diffusion.game,
+            offsets * self.spread * self.diffusion.movable,
+        )
         share = self.t / (arrivals * game.T)
         x, speed = (
             self.x + way * share.clamp_max(1),

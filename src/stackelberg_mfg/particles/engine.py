@@ -13,6 +13,7 @@ from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.units import Scale
+from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.particles.best_response import deviation_width, exploitability
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -23,9 +24,11 @@ from stackelberg_mfg.particles.payment_terms import payment_terms
 from stackelberg_mfg.particles.principals_noise import hedged_rollout
 from stackelberg_mfg.particles.probe import ParticleProbe
 from stackelberg_mfg.particles.queries import ParticleQueries
+from stackelberg_mfg.particles.refusals import check_noise
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.sizing import ParticleSizing
 from stackelberg_mfg.particles.tilted import breakdown, simulated_costs
+from stackelberg_mfg.settings import Settings
 
 
 class ParticleEngine(Diffusion, Engine):
@@ -49,6 +52,12 @@ class ParticleEngine(Diffusion, Engine):
 
     def state_scale(self) -> Scale:
         return Scale(self.origin.double(), self.unit.double())
+
+    def check_settings(self, settings: Settings) -> None:
+        for feature, has in {"volatility": self.varying, "state_bounds": self.state_bounds}.items():
+            if has and settings.solver != "bellman":
+                raise InputError(f"solver={settings.solver} cannot solve a game with `{feature}`.")
+        check_noise(self, settings)
 
     def sizing(self) -> ParticleSizing:
         return ParticleSizing.measure(self)

@@ -41,7 +41,9 @@ class LearnedFeatures(Encoder):
         self.features, self.dates = 1 + min(outputs, _MOST_FEATURES), len(inputs)
         self.register_buffer("centre", inputs.mean(1, keepdim=True))
         spread = inputs.std(1, keepdim=True)
-        self.register_buffer("spread", spread + spread.amax(0) / 4 + 1e-12)
+        # An input that all agents share differs among them by rounding alone.
+        widest, size = spread.amax(0), self.centre.abs().amax(0)
+        self.register_buffer("spread", (spread + widest / 4).where(widest > 1e-5 * size, 1 + size))
         # A value's error varies along its own gradient, so the state is read most along that.
         errors = (slopes.by_state * self.spread[..., :m]).flatten(0, 1)
         squares, axes = torch.linalg.eigh(errors.T @ errors)

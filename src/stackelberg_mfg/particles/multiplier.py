@@ -14,8 +14,8 @@ from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.costate_errors import CostateErrors
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
+from stackelberg_mfg.particles.explorers import Comparison, comparison
 from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
@@ -53,18 +53,21 @@ def rollout_with_multiplier(
         rollout.multiplier_term = term
         return rollout
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
-    is_copy = (torch.arange(members + copies) >= members).to(diffusion.like)[:, None]
+    pairs = comparison(diffusion, noise, copies)
 
     def along_psi(step: Step) -> Step:
-        return displaced(step, torch.bmm(psi[step.date], step.features).mT * is_copy)
+        delta = torch.bmm(psi[step.date], step.features).mT * pairs.active[step.date]
+        return displaced(step, delta if pairs.kicks is None else delta + pairs.kicks[step.date])
 
-    costs = PathCosts(Trajectories(Ensemble(diffusion, noise, torch.arange(copies)), strategy, along_psi))
+    costs = PathCosts(Trajectories(pairs.ensemble, strategy, along_psi))
+    if pairs.kicks is not None:
+        costs.tested = pairs.active * (pairs.ensemble.copies / len(pairs.moved)) ** 0.5
     residual = costs.accrued + costs.utility + costs.curvature_term(whole=True)
     rollout = ParticleRollout(costs)
-    change = (residual[:, members:] - residual[:, :copies]).mean()
+    change = (residual[:, pairs.moved] - residual[:, pairs.unmoved]).mean()
     # Σ z·ΔW has mean zero whatever z is, so its gradient in z's weights is pure noise: take it out.
     unhedged = response.in_time(response.weight - multiplier.hedged_with)
-    change = shards.average(change - (unhedged * _martingale_gradient(costs.paths)).sum())
+    change = shards.average(change - (unhedged * _martingale_gradient(costs.paths, pairs)).sum())
     rollout.multiplier_term = change / (epsilon * game.T)
     return rollout
 
@@ -107,9 +110,10 @@ def _rollout_with_pairs(
 
 
 @torch.no_grad()
-def _martingale_gradient(paths: Trajectories) -> Tensor:
-    """The gradient, in z's last layer, of the copies' mean Σ z·ΔW less that of their originals."""
-    shocks, members, copies = paths.ensemble.own_shocks, paths.ensemble.members, paths.ensemble.copies
-    signed = torch.cat([-shocks[:, :, :copies], 0 * shocks[:, :, copies:members], shocks[:, :, members:]], 2)
+def _martingale_gradient(paths: Trajectories, pairs: Comparison) -> Tensor:
+    """The gradient, in z's last layer, of the moved agents' mean Σ z·ΔW less that of the unmoved."""
+    signs = torch.zeros_like(pairs.active[0])
+    signs[pairs.moved], signs[pairs.unmoved] = 1, -1
+    signed = signs * paths.ensemble.own_shocks
     products = [torch.bmm(*pair) for pair in zip(paths.passes["response"].features, signed, strict=True)]
-    return torch.stack(products).mean(1) / copies
+    return torch.stack(products).mean(1) / len(pairs.moved)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.probe import Probe
+from stackelberg_mfg.equations.bounds import reflected
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.particles.diffusion import Diffusion
 
@@ -24,17 +25,24 @@ class ParticleProbe(Probe):
     ) -> tuple[Tensor, Tensor]:
         scatter = normal(agents, dynamics.game.state_dim)
         x = dynamics.start(Size(agents, scatter.shape[1]), seed) + scatter * dynamics.unit / 20
+        x = reflected(x, dynamics.state_bounds)
         return x, x
 
     def population(self, controls: bool = True) -> Population:
-        theirs, volatility = self.their_controls if controls else None, self.dynamics.volatility
-        return Population(self.law, theirs, last_step=lambda: (self.law, volatility.own_step))
+        dynamics, theirs = self.dynamics, self.their_controls if controls else None
+        step = dynamics.volatility.own_step
+        if dynamics.varying:
+            step = torch.diag(dynamics.unit * dynamics.movable / dynamics.dates**0.5)
+        return Population(self.law, theirs, last_step=lambda: (self.law, step))
+
+    def within_bounds(self, x: Tensor) -> Tensor:
+        return reflected(x, self.dynamics.state_bounds)
 
     def with_states_moved(self, s: Tensor) -> Self:
-        return replace(self, x=self.x + self._offset(s))
+        return replace(self, x=self.within_bounds(self.x + self._offset(s)))
 
     def with_law_moved(self, s: Tensor) -> Self:
-        return replace(self, law=self.law + self._offset(s))
+        return replace(self, law=self.within_bounds(self.law + self._offset(s)))
 
     def _offset(self, s: Tensor) -> Tensor:
         unit = self.dynamics.unit

@@ -20,6 +20,7 @@ _MODELS = "stackelberg_mfg.models"
 # The only classes that a run folder may name without being trusted.
 _NAMES = (
     "BeachBar",
+    "CarbonTax",
     "CongestionToll",
     "Contract",
     "EmissionsTax",

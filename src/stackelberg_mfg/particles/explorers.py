@@ -1,0 +1,61 @@
+"""The copies that are displaced along ψ, and those that they are compared with.
+
+Where effort moves the state and no noise does, the population shows nothing of how p changes with the state.
+So some pairs of copies are kicked off their original's path once, and are compared only from then on. Unlike
+added noise, that leaves the value which they measure as it is.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from stackelberg_mfg.engine.noise import Noise
+from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.ensemble import Ensemble
+
+# The largest kick, as a share of the state's unit.
+_KICK = 0.25
+
+
+class Comparison(NamedTuple):
+    """`moved` and `unmoved` index the ensemble's agents in pairs. `active` (dates, agents, 1) marks those who
+    are displaced, and `kicks` (dates, agents, m) are added to each step."""
+
+    ensemble: Ensemble
+    moved: Tensor
+    unmoved: Tensor
+    active: Tensor
+    kicks: Tensor | None = None
+
+
+def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
+    members, like = noise.initial.shape[1], diffusion.like
+    own = torch.arange(copies, device=like.device)
+    if not diffusion.noiseless_effort:
+        active = (torch.arange(members + copies) >= members).to(like)[:, None].expand(diffusion.dates, -1, -1)
+        return Comparison(Ensemble(diffusion, noise, own), members + own, own, active)
+
+    explorers, dates = (
+        own[: max(copies // 4, 1)],
+        torch.arange(diffusion.dates + 1, device=like.device)[:, None],
+    )
+    # A quarter of them start off the path.
+    first = ((4 * (explorers // 2 * 2) - len(explorers)) * diffusion.dates // (3 * len(explorers))).clamp_min(
+        0
+    )
+    sides = torch.rand(
+        len(explorers), len(diffusion.unit), generator=torch.Generator().manual_seed(0), dtype=torch.float32
+    )
+    sides = (2 * sides.to(like) - 1)[explorers // 2] * (1 - 2 * (explorers % 2))[:, None]
+    kicks = (dates == first)[..., None] * sides * (_KICK * diffusion.unit * diffusion.movable)
+    kicks = torch.nn.functional.pad(kicks.repeat(1, 2, 1), (0, 0, members + copies, 0))
+
+    originals = torch.cat([own, explorers, explorers])
+    ensemble = Ensemble(
+        diffusion, noise, originals, diffusion.within_bounds(noise.initial[:, originals] + kicks[0, members:])
+    )
+    moved = members + torch.arange(copies + len(explorers), device=like.device)
+    active = like.new_zeros(diffusion.dates, members + len(originals), 1)
+    active[:, moved, 0] = (dates[:-1] >= torch.cat([0 * own, first])).to(like)
+    return Comparison(ensemble, moved, torch.cat([own, moved[-1] + 1 + explorers]), active, kicks[1:])
