@@ -124,7 +124,7 @@ class _GridQueries(_TableQueries):
 
     def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
         t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
-        states = state_rows(x, self.game.state_dim, t)
+        states = self.grid.diffusion.kept_inside(state_rows(x, self.game.state_dim, t))
         return field(t, states[None, None], mu, self.policy(date, x, None)[None, None])[0, 0]
 
     def simulate(self, agents: int, seed: int) -> Paths:
@@ -132,16 +132,14 @@ class _GridQueries(_TableQueries):
         normals = torch.from_numpy(
             np.random.default_rng(seed).standard_normal((self.dates + 1, agents, game.state_dim))
         )
+        diffusion, controls = self.grid.diffusion, []
         with global_generator_seeded(seed, normals):
-            states = [game.initial_state(normals[:1])[0].double()]
-        shocks, controls = normals[1:] @ torch.linalg.cholesky(self.grid.diffusion.step_covariance).T, []
+            states = [diffusion.kept_inside(game.initial_state(normals[:1])[0].double())]
         for date, x in zip(range(self.dates), states, strict=False):
             t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
             controls.append(self.control(date, x, None))
-            drift = game.drift(
-                t, x[None, None], controls[-1][None, None], mu, self.policy(date, x, None)[None, None]
-            )
-            states.append(x + drift[0, 0] * game.dt + shocks[date])
+            alpha, lam = controls[-1][None, None], self.policy(date, x, None)[None, None]
+            states.append(diffusion.step(t, x[None, None], alpha, mu, lam, normals[date + 1])[0, 0])
         policy = torch.stack([self.policy(date, x, None) for date, x in enumerate(states)])
         values = torch.stack([self.value(date, x) for date, x in enumerate(states)])
         return self._paths(torch.stack(states), torch.stack(controls), policy, values, self._paid(states[-1]))

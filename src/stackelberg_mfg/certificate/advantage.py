@@ -14,6 +14,7 @@ from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.queries import Paths, Queries
 from stackelberg_mfg.engine.score import Estimate
@@ -32,18 +33,15 @@ def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Es
     def crowd(dates: slice, with_controls: bool) -> Population:
         return Population(states[dates], played[dates] if with_controls else None)
 
-    deviation = (
-        states.std(2)[:, 0].quantile(0.4, 0).maximum(nodes.diffusion.step_covariance.diagonal().sqrt())
-    )
-    extent = torch.stack(states.flatten(0, 2).aminmax(dim=0)) + torch.tensor([[-1], [1]]) * deviation
-    space = Grid(nodes.diffusion, nodes.covering(extent, deviation, 0))
+    extent, deviation = nodes.room_for(states[:, 0])
+    space = grid_on(nodes.diffusion, nodes.covering(extent, deviation, 0))
     if game.payment:
         policy = Contract(policy, lambda x: queries.payment(x.numpy()).to(x))
     problem = ControlProblem(game, space, crowd, policy).tried_out()
     controls = ControlSet(problem)
     for _ in range(3):
         mesh = nodes.mesh_around(problem, extent, deviation, 1)
-        problem = replace(problem, space=Grid(nodes.diffusion, mesh))
+        problem = replace(problem, space=grid_on(nodes.diffusion, mesh))
         response = best_response(
             problem, controls, controls.neutral.expand(game.time_steps, 1, mesh.nodes, -1)
         )
@@ -67,7 +65,7 @@ def _advantages(
             for array in (paths.states, paths.controls, paths.policy)
         )
         # Across a watershed the interpolated control is poor, and that of the nearest node is not.
-        nearest = grid.mesh.states[0] + grid.mesh.position(x).round() * grid.mesh.cell_size
+        nearest = grid.mesh.nearest(x)
         rivals = [controls.clamp(grid.mesh.read(best[date, 0], places)) for places in (x, nearest)]
         t, _, mu, _ = problem.arguments(slice(date, date + 1))
         arguments = (
@@ -77,7 +75,7 @@ def _advantages(
             mu._expanded((1, 3)),
             lam[None, None],
         )
-        landing = grid.mesh.position(x + game.drift(*arguments) * game.dt).expand(1, 3, -1, -1)
+        landing = grid.landing(*arguments).expand(1, 3, -1, -1)
         q = per_agent(game.running_cost(*arguments), arguments[1]) * game.dt
         q = (q + grid.transition(landing).expect(values[date + 1 : date + 2]))[0]
         rows.append(q[0] - q.nan_to_num(torch.inf).amin(0))

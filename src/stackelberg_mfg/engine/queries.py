@@ -14,6 +14,7 @@ from stackelberg_mfg.engine.score import Array as Array
 from stackelberg_mfg.equations.moving_bounds import has_moving_bounds, played
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
+from stackelberg_mfg.equations.state_bounds import absorbs
 from stackelberg_mfg.errors import InputError, unknown_name
 
 # A function of (t, x, mu, lam), with a row for each agent.
@@ -62,8 +63,8 @@ class Queries(ABC):
     def simulate(self, agents: int, seed: int) -> Paths: ...
 
     def played(self, date: int, x: Any, alpha: Tensor, population: Any) -> Tensor:
-        """The game's own control, for what `control` or `simulate` give. They differ under moving bounds."""
-        if not has_moving_bounds(self.game):
+        """The game's own control, for what `control` or `simulate` give. Bounds may make them differ."""
+        if not (has_moving_bounds(self.game) or absorbs(self.game)):
             return alpha
 
         def ends(t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.equations.signatures import SIGNATURES
+from stackelberg_mfg.equations.state_bounds import zero_if_absorbed
 from stackelberg_mfg.equations.view import View, as_written, name_of
 from stackelberg_mfg.errors import InputError
 
@@ -27,7 +28,7 @@ def has_moving_bounds(game: Any) -> bool:
 
 def played(game: Any, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
     """The game's own control, for the one that an engine chose."""
-    return game.played(t, x, alpha, mu, lam) if has_moving_bounds(game) else alpha
+    return zero_if_absorbed(game, x, game.played(t, x, alpha, mu, lam) if has_moving_bounds(game) else alpha)
 
 
 class WithinBounds(View):

@@ -5,10 +5,13 @@ from typing import Any
 from stackelberg_mfg.equations.declarations import declared, declares
 from stackelberg_mfg.equations.discounted import Discounted
 from stackelberg_mfg.equations.moving_bounds import WithinBounds
+from stackelberg_mfg.equations.state_bounds import Absorbed, absorbs
 
 
 def equations_for(game: Any) -> Any:
     """The game itself, if it has no such feature."""
+    if absorbs(game):
+        game = Absorbed(game)
     if declares(game, "control_bounds"):
         game = WithinBounds(game)
     if declared(game, "discounting"):

@@ -44,12 +44,7 @@ class DemandResponse(Game):
         return self.sigma * alpha[..., 1:].sqrt()
 
     def running_cost(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
-        effort, beta, energy_price, variance_price = (
-            alpha[..., :1],
-            alpha[..., 1:],
-            lam[..., :1],
-            lam[..., 1:],
-        )
+        (effort, beta), (energy_price, variance_price) = alpha.split(1, -1), lam.split(1, -1)
         care = self.k / 2 * effort**2 + self.sigma**2 / (2 * self.ease) * (1 / beta - 1)
         bill = (energy_price + self.impact * mu.mean) * x + variance_price * self.sigma**2 / 2 * beta
         return care + self.comfort / 2 * (x - self.usual) ** 2 + bill

@@ -46,11 +46,8 @@ class Savers(Game, policy="constant"):
         return wage + interest * x - lam * (x - capital)
 
     def enjoyment(self, c: Tensor) -> Tensor:
-        return (
-            c.log()
-            if self.aversion == 1
-            else torch.expm1((1 - self.aversion) * c.log()) / (1 - self.aversion)
-        )
+        power = 1 - self.aversion
+        return torch.expm1(power * c.log()) / power if power else c.log()
 
     def control_bounds(self, t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> tuple[Tensor, Tensor]:
         """The cost grows without limit toward no consumption, so the floor never binds."""

@@ -11,6 +11,7 @@ from stackelberg_mfg.bellman.answer import BellmanAnswer
 from stackelberg_mfg.bellman.contract_answer import ContractAnswer
 from stackelberg_mfg.bellman.discretisation.base import Start
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow
+from stackelberg_mfg.bellman.nodes.graded_mesh import mesh_from
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.principal.contract_search import ContractSearch
 from stackelberg_mfg.bellman.principal.descent import Choice
@@ -128,5 +129,5 @@ def _plain(candidate: Candidate) -> dict[str, Any]:
 
 def _candidate(plain: dict[str, Any]) -> Candidate:
     flow, mesh = plain["start"]["flow"], plain["start"]["mesh"]
-    start = Start(Flow(**flow), mesh and Mesh(**mesh))
+    start = Start(Flow(**flow), mesh and mesh_from(mesh))
     return Candidate(plain["weights"], start, plain["cost"], plain["curvature"])

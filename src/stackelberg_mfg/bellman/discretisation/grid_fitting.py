@@ -1,6 +1,7 @@
 """A grid that holds the agents wherever they go, and wherever they could profitably go."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -15,8 +16,8 @@ from stackelberg_mfg.bellman.agent.passes import law_of
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved, Start, solved_on
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
-from stackelberg_mfg.bellman.nodes.diffusion import Diffusion
-from stackelberg_mfg.bellman.nodes.grid import Grid
+from stackelberg_mfg.bellman.nodes.diffusion import Diffusion, needs_grading
+from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.engine.queries import Queries
 
@@ -29,6 +30,7 @@ _LEVELS = {1: (1, 3.5, 7, 14, 28), 2: (1, 2, 3, 4.5)}
 _MOST_NODES = {1: (20_000, 120_000), 2: (40_000, 200_000)}
 # By dimension: how many times as wide the grids are that look for distant prizes, and their nodes an axis.
 WIDE_GRIDS = {1: ((4, 201), (20, 301)), 2: ((4, 45),)}
+_MOST_WEIGHTS = 1.2e6
 _TAIL = 2e-6
 _MOST_FITS = 12
 
@@ -37,6 +39,7 @@ class FittedGrid(Discretisation):
     def __init__(self, game: Any) -> None:
         super().__init__(game)
         self.diffusion, self.m = Diffusion(game), game.state_dim
+        self.chart = self.diffusion.chart
         self._problems: dict[Mesh, MeanFieldProblem] = {}
 
     def forget(self) -> None:
@@ -46,7 +49,7 @@ class FittedGrid(Discretisation):
         mesh = mesh or self._first_mesh(policy)
         if mesh not in self._problems:
             self._problems = dict(list(self._problems.items())[-3:])
-            self._problems[mesh] = MeanFieldProblem(self.game, Grid(self.diffusion, mesh), policy)
+            self._problems[mesh] = MeanFieldProblem(self.game, grid_on(self.diffusion, mesh), policy)
         return self._problems[mesh]
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
@@ -57,7 +60,7 @@ class FittedGrid(Discretisation):
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
         solved, looked_far = self.solve(policy, start, accuracy, False), not anywhere
-        seen = self.diffusion.origin.expand(2, -1)
+        seen = self.diffusion.anchor.expand(2, -1)
         for _ in range(_MOST_FITS):
             mesh = _mesh(solved)
             if not solved.flow.mass.isfinite().all() or (not solved.found and self.holds(solved)):
@@ -91,11 +94,11 @@ class FittedGrid(Discretisation):
         for _ in range(3):
             if self.holds(solved) or not solved.flow.mass.isfinite().all():
                 break
-            wanted = self._mesh_for(solved, 0, self.diffusion.origin.expand(2, -1))
+            wanted = self._mesh_for(solved, 0, self.diffusion.anchor.expand(2, -1))
             shape = torch.tensor(wanted.shape).clamp_max(_ROUGH_NODES[self.m])
             solved = self.solve(
                 policy,
-                self.moved(solved, Mesh.covering(wanted.box, shape, self.diffusion.origin)),
+                self.moved(solved, self.diffusion.mesh(wanted.box, shape)),
                 accuracy,
                 False,
             )
@@ -106,16 +109,14 @@ class FittedGrid(Discretisation):
         shape = ((box[1] - box[0]) / fine.cell_size + 2).ceil().minimum(1.5 * torch.tensor(fine.shape))
         return self.solve(
             solved.policy,
-            self.moved(solved, Mesh.covering(box, shape, self.diffusion.origin)),
+            self.moved(solved, self.diffusion.mesh(box, shape)),
             accuracy,
             True,
         )
 
     def finer(self, solved: Solved, accuracy: float) -> Solved:
         mesh, factor = _mesh(solved), 2 if self.m == 1 else 1.5
-        finer = Mesh.covering(
-            mesh.box, (torch.tensor(mesh.shape) * factor).round() + 1, self.diffusion.origin
-        )
+        finer = self.diffusion.mesh(mesh.box, (torch.tensor(mesh.shape) * factor).round() + 1)
         return self.solve(
             solved.policy, self.moved(solved, finer), accuracy, solved.flow.controls.shape[1] > 1
         )
@@ -137,14 +138,14 @@ class FittedGrid(Discretisation):
     def distant_starts(self, solved: Solved) -> Iterator[Start]:
         """The law shifted near and far along each axis, along the diagonals, and drawn together or apart."""
         mesh, flow, controls = _mesh(solved), solved.flow, solved.problem.controls
-        mean = mesh.moments(flow.mass[:, 0])[0].mean(0)
+        mean = self.chart.state(mesh.moments(flow.mass[:, 0])[0].mean(0))
         sides = torch.tensor([side for side in itertools.product((-1.0, 0, 1), repeat=self.m) if any(side)])
         moves = [(side * far, 1.0) for side in sides for far in ((3, 12) if side.norm() == 1 else (6,))]
         facing = solved.problem.facing(flow, solved.policy)
         for shift, stretch in [*moves, (0 * sides[0], 0.3), (0 * sides[0], 2.5)]:
             places = mean + (mesh.states - mean) * stretch + shift * self.diffusion.spread
-            box = self._finite_part(facing, _union(mesh.box, places[[0, -1]]))
-            wide = self.covering(box, self.diffusion.spread, 0)
+            box = self._finite_part(facing, _union(mesh.box, self.chart.coordinate(places[[0, -1]])))
+            wide = self.covering(box, self.diffusion.width, 0)
             moved = self.moved(solved, wide).flow
             mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
             # Those who went that way also pushed that way, and agents may read the others' controls.
@@ -154,13 +155,12 @@ class FittedGrid(Discretisation):
 
     def profile(self, solved: Solved) -> Tensor:
         mean, deviation = _mesh(solved).moments(solved.flow.mass[:, 0])
-        return torch.stack([mean - self.diffusion.origin, deviation]) / self.diffusion.spread
+        return torch.stack([mean - self.diffusion.anchor, deviation]) / self.diffusion.width
 
     def start_near(self, queries: Queries, policy: Policy) -> Start:
         paths = queries.reference_paths()
         states, played = torch.from_numpy(paths.states), torch.from_numpy(paths.controls)
-        deviation = states.std(1).quantile(0.4, 0).maximum(self.diffusion.step_covariance.diagonal().sqrt())
-        extent = torch.stack(states.flatten(0, 1).aminmax(dim=0)) + torch.tensor([[-1], [1]]) * deviation
+        extent, deviation = self.room_for(states)
         trial = self.problem(policy, self.covering(extent, deviation, 0))
         mesh = self.mesh_around(trial.facing(trial.resting, policy), extent, deviation, 1)
         mass = torch.stack([mesh.deposit(x, torch.full_like(x[:, 0], 1 / len(x))) for x in states])[:, None]
@@ -168,11 +168,18 @@ class FittedGrid(Discretisation):
         controls = played.mean(1)[:, None, None].expand(-1, 1, mesh.nodes, -1)
         return Start(Flow(mass, controls, torch.ones_like(mass[1:])), mesh)
 
+    def room_for(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """A box around paths (dates, agents, m), and their usual standard deviation."""
+        places = self.chart.coordinate(states)
+        deviation = places.std(1).quantile(0.4, 0).maximum(self.diffusion.step_deviation)
+        extent = torch.stack(places.flatten(0, 1).aminmax(dim=0))
+        return extent + torch.tensor([[-1], [1]]) * deviation, deviation
+
     def deviation_width(self, solved: Solved) -> str:
         return self.scan_width(_mesh(solved))
 
     def scan_width(self, mesh: Mesh) -> str:
-        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in mesh.box.T.tolist())
+        box = " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in mesh.states[[0, -1]].T.tolist())
         return (
             f"Dynamic programming over all controls on {mesh.nodes} nodes in {box}, and coarsely on a grid "
             f"{WIDE_GRIDS[self.m][-1][0]} times as wide."
@@ -182,12 +189,7 @@ class FittedGrid(Discretisation):
         old, flow = _mesh(solved), solved.flow
         controls = solved.problem.controls.clamp(old.read(flow.controls, mesh.states))
         shares = old.read(flow.probabilities[..., None], mesh.states)[..., 0].clamp_min(0)
-        mass = mesh.deposit(old.states, flow.mass)
-        if mesh.nodes > old.nodes:
-            # Depositing on finer nodes would leave a comb.
-            mass = old.read(flow.mass[..., None], mesh.states)[..., 0]
-            mass = mass * ((mesh.states >= old.box[0]) & (mesh.states <= old.box[1])).all(1)
-            mass = mass / mass.sum(-1, keepdim=True)
+        mass = mesh.law_from(old, flow.mass)
         mass[0] = self.diffusion.initial_law(mesh)
         return Start(Flow(mass, controls, shares / shares.sum(1, keepdim=True)), mesh)
 
@@ -197,27 +199,27 @@ class FittedGrid(Discretisation):
     ) -> Tensor | None:
         """The box to which agents would go if the grid were far wider, unless they would stay on this one."""
         for factor, nodes in WIDE_GRIDS[self.m]:
-            box = self._finite_part(facing, _widened(mesh.box, factor))
-            wide = Mesh.covering(box, torch.full((self.m,), nodes), self.diffusion.origin)
-            problem = replace(facing, space=Grid(self.diffusion, wide, monotone=True))
+            box = self.chart.coordinate(_widened(self.chart.state(mesh.box), factor))
+            wide = self.diffusion.mesh(self._finite_part(facing, box), torch.full((self.m,), nodes))
+            problem = replace(facing, space=grid_on(self.diffusion, wide, monotone=True))
             try:
                 response = best_response(
                     problem, controls, controls.clamp(mesh.read(alpha[:, :1], wide.states)), rough=True
                 )
             except NotFinite:
                 continue
-            best, grid = valleys(response, controls)[0][:, :1], Grid(self.diffusion, wide)
+            best, grid = valleys(response, controls)[0][:, :1], grid_on(self.diffusion, wide)
             mass = law_of(
                 grid.transition(problem.stage(best)[1]), torch.ones_like(best[..., 0]), grid.initial
             )
             bulk = wide.extent(mass, 0.03)
             if ((bulk[0] < mesh.box[0] - wide.cell_size) | (bulk[1] > mesh.box[1] + wide.cell_size)).any():
-                return bulk + torch.tensor([[-1], [1]]) * (3 * self.diffusion.spread + wide.cell_size)
+                return bulk + torch.tensor([[-1], [1]]) * (3 * self.diffusion.width + wide.cell_size)
         return None
 
     def mesh_around(self, facing: ControlProblem, extent: Tensor, deviation: Tensor, level: int) -> Mesh:
         """For a population within `extent`, whose standard deviation is usually `deviation`."""
-        margin = 0.06 * (extent[1] - extent[0]) + 2 * self.diffusion.step_covariance.diagonal().sqrt()
+        margin = 0.06 * (extent[1] - extent[0]) + 2 * self.diffusion.step_deviation
         return self.covering(
             self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin])), deviation, level
         )
@@ -227,12 +229,12 @@ class FittedGrid(Discretisation):
         extent, (mean, deviation) = mesh.extent(mass, _TAIL), mesh.moments(mass)
         if not self.holds(solved):
             # The mean stays right when agents leave the grid, so it says how far they have gone.
-            reach = 5 * self.diffusion.spread
+            reach = 5 * self.diffusion.width
             beyond = _union(
                 _widened(mesh.box, 1.6), torch.stack([mean.amin(0) - reach, mean.amax(0) + reach])
             )
             extent = torch.where((extent - mesh.box).abs() < 1.5 * mesh.cell_size, beyond, extent)
-        usual = deviation.quantile(0.4, 0).maximum(self.diffusion.step_covariance.diagonal().sqrt())
+        usual = deviation.quantile(0.4, 0).maximum(self.diffusion.step_deviation)
         facing = solved.problem.facing(solved.flow, solved.policy)
         return self.mesh_around(facing, _union(extent, seen), usual, level)
 
@@ -242,11 +244,14 @@ class FittedGrid(Discretisation):
             m
         ][level]
         least = _LEAST_NODES[m] * _LEVELS[m][min(level, 1)]
-        most = max(_MOST_NODES[m][level > 0] / self.game.time_steps, least**m)
+        most = _MOST_NODES[m][level > 0] / self.game.time_steps
+        if needs_grading(self.game):
+            most = min(most, _most_graded_nodes(m, self.game.time_steps))
+        most = max(most, least**m)
         shape = (
             (shape * min(1, most / float(shape.prod())) ** (1 / m)).clamp(12, 40 * _LEAST_NODES[m]).round()
         )
-        return Mesh.covering(box, shape, self.diffusion.origin)
+        return self.diffusion.mesh(box, shape)
 
     def _first_mesh(self, policy: Policy) -> Mesh:
         diffusion = self.diffusion
@@ -255,25 +260,34 @@ class FittedGrid(Discretisation):
             diffusion.origin + torch.tensor([[-5.5], [5.5]]) * diffusion.spread,
             torch.stack(starts.aminmax(dim=0)),
         )
-        trial = MeanFieldProblem(self.game, Grid(diffusion, self.covering(box, diffusion.spread, 0)), policy)
-        return self.covering(self._finite_part(trial.facing(trial.resting, policy), box), diffusion.spread, 0)
+        box = self.chart.coordinate(box)
+        trial = MeanFieldProblem(
+            self.game, grid_on(diffusion, self.covering(box, diffusion.width, 0)), policy
+        )
+        return self.covering(self._finite_part(trial.facing(trial.resting, policy), box), diffusion.width, 0)
 
     @torch.no_grad()
     def _finite_part(self, facing: ControlProblem, box: Tensor) -> Tensor:
         """The part of the box, around the start, in which the equations have values. A log may have none."""
-        mesh = Mesh.covering(box, torch.full((self.m,), 101 if self.m == 1 else 21), self.diffusion.origin)
-        problem = replace(facing, space=Grid(self.diffusion, mesh))
+        box = self.chart.within(box)
+        mesh = self.diffusion.mesh(box, torch.full((self.m,), 101 if self.m == 1 else 21))
+        problem = replace(facing, space=grid_on(self.diffusion, mesh))
         neutral = neutral_control(self.game).view(1, 1, 1, -1)
         cost, motion = problem.stage(neutral, slice(facing.dates - 1, facing.dates))
         finite = (cost + motion.sum(-1) + problem.terminal()).isfinite().flatten()
         box = box.clone()
-        for place in mesh.states[~finite]:
+        for place in mesh.coordinates[~finite]:
             if ((place >= box[0]) & (place <= box[1])).all():
-                offset = (place - self.diffusion.origin) / mesh.cell_size
+                offset = (place - self.diffusion.anchor) / mesh.cell_size
                 axis = int(offset.abs().argmax())
                 side = int(offset[axis] > 0)
                 box[side, axis] = place[axis] - (2 * side - 1) * 2.5 * mesh.cell_size[axis]
         return box if (box[1] > box[0]).all() else mesh.box
+
+
+def _most_graded_nodes(m: int, dates: int) -> float:
+    """Each node has its own weights: on about 1 / √dates of a line, or on both axes of a plane."""
+    return math.sqrt(_MOST_WEIGHTS / math.sqrt(dates)) if m == 1 else (_MOST_WEIGHTS / dates) ** (2 / 3)
 
 
 def _mesh(solved: Solved) -> Mesh:

@@ -1,6 +1,7 @@
-"""A diffusion on a uniform grid. The motion is the centre x + b dt of the next state, counted in cells."""
+"""A diffusion on a grid. On a uniform one, the motion is the next state's centre x + b dt, in cells."""
 
 import math
+from abc import abstractmethod
 from functools import cached_property
 from typing import Any
 
@@ -21,19 +22,37 @@ class Grid(Space):
 
     smooth_law = True
 
-    def __init__(self, diffusion: Diffusion, mesh: Mesh, monotone: bool = False) -> None:
+    def __init__(self, diffusion: Diffusion, mesh: Mesh, monotone: bool) -> None:
         self.diffusion, self.game, self.mesh = diffusion, diffusion.game, mesh
         self.x, self.stride = mesh.states, diffusion.spread / mesh.cell_size
-        self._monotone, self._last_cell = monotone, mesh.cells[-1]
+        self.monotone, self._last_cell = monotone, mesh.cells[-1]
 
     @cached_property
     def initial(self) -> Tensor:  # type: ignore[override]
         return self.diffusion.initial_law(self.mesh)
 
+    @abstractmethod
+    def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        """The motion from any states, and not only from the nodes."""
+
+    def by_node(self, terms: Tensor) -> Tensor:
+        return sum(terms.unbind(-1)[1:], terms[..., 0])
+
+    def like_motion(self, table: Tensor) -> Tensor:
+        return table[..., None]
+
+    def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
+        costate = self.transition(motion[None]).costate(values[None, None])[0]
+        return costate[..., : len(self.mesh.shape)] / self.mesh.cell_size
+
+
+class UniformGrid(Grid):
+    """For a constant σ and no bounds, where one kernel serves all nodes."""
+
     @cached_property
     def _factors(self) -> list[Any]:
         covariance = self.diffusion.step_covariance / torch.outer(self.mesh.cell_size, self.mesh.cell_size)
-        if self._monotone:
+        if self.monotone:
             covariance = torch.diag(covariance.diagonal().clamp_min(SPLINE_VARIANCE))
         factors = smoothing_factors(self.mesh.shape, covariance.numpy())
         # On few nodes a sparse product is mostly overhead.
@@ -57,52 +76,61 @@ class Grid(Space):
 
     def law(self, mass: Tensor, controls: Tensor | None) -> Population:
         weights = (mass / mass.sum(-1, keepdim=True))[..., None]
-        return GridLaw(self.x.expand(*mass.shape, -1), controls, weights, self.mesh.cell_size)
+        return GridLaw(self.x.expand(*mass.shape, -1), controls, weights, self.mesh)
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         drift = self.game.drift(t, x, alpha, mu, lam)
         return torch.addcmul(self.mesh.cells, drift, self.game.dt / self.mesh.cell_size)
 
+    def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
+        return self.mesh.position(x + self.game.drift(t, x, alpha, mu, lam) * self.game.dt)
+
     def transition(self, motion: Tensor) -> Transition:
         return _Step(self, motion)
-
-    def by_node(self, terms: Tensor) -> Tensor:
-        return sum(terms.unbind(-1)[1:], terms[..., 0])
-
-    def like_motion(self, table: Tensor) -> Tensor:
-        return table[..., None]
 
     def possible(self, motion: Tensor) -> Tensor:
         return ((motion >= 0) & (motion <= self._last_cell)).all(-1)
 
     def estimate(self, motion: Tensor, values: Tensor) -> Tensor:
         """By linear interpolation."""
-        image = torch.from_numpy(self.smooth(values.numpy())).view(1, 1, -1, self.mesh.shape[-1] + 2)
-        where = ((motion + 1) * (2 / (self._last_cell + 2)) - 1).flip(-1)
-        where = torch.nn.functional.pad(where, (0, 2 - where.shape[-1]))
-        return torch.nn.functional.grid_sample(image, where[None], "bilinear", "border", True)[0, 0]
+        table = torch.from_numpy(self.smooth(values.numpy())).view(-1, self.mesh.shape[-1] + 2)
+        return linearly(table, (motion + 1) * (2 / (self._last_cell + 2)) - 1)
 
-    def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
-        return _Step(self, motion[None]).costate(values[None, None])[0] / self.mesh.cell_size
+
+def linearly(table: Tensor, where: Tensor) -> Tensor:
+    """Read a table of one or two axes at places (choices, nodes, m), which run from −1 to 1 along each."""
+    where = torch.nn.functional.pad(where.flip(-1), (0, 2 - where.shape[-1]))
+    image = torch.atleast_2d(table)[None, None]
+    return torch.nn.functional.grid_sample(image, where[None], "bilinear", "border", True)[0, 0]
 
 
 class GridLaw(WeightedPopulation):
-    """Weights that sample a smooth density."""
+    """Weights that sample a smooth density. Where the noise is narrower than a cell, some are negative."""
 
-    def __init__(self, states: Tensor, controls: Tensor | None, weights: Tensor, cell_size: Tensor) -> None:
+    def __init__(self, states: Tensor, controls: Tensor | None, weights: Tensor, mesh: Mesh) -> None:
         super().__init__(states, controls, weights)
-        self._cell_size = cell_size
+        self.mesh = mesh
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return self.average((self._states - self.mean) ** 2).clamp_min(0)
 
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
-        """An indicator would count whole cells. This smooth step is exact to sixth order in the cell."""
-        weights = torch.as_tensor(weights).to(self._cell_size).expand_as(self._cell_size)
-        u = (level - self._states @ weights[:, None]) / (0.8 * (weights * self._cell_size).norm() + 1e-300)
-        density = torch.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
-        return self.average(torch.special.ndtr(u) + density * u * (7 - u**2) / 8)
+        cell = self.mesh.cell_size
+        weights = torch.as_tensor(weights).to(cell).expand_as(cell)
+        return self.average(smooth_step(level - self._states @ weights[:, None], (weights * cell).norm()))
+
+
+def smooth_step(distance: Tensor, cell: Tensor) -> Tensor:
+    """An indicator of distance > 0 would count whole cells. This is exact to sixth order in the cell."""
+    u = (distance / (0.8 * cell + 1e-100)).clamp(-30, 30)
+    density = torch.exp(-(u**2) / 2) / math.sqrt(2 * math.pi)
+    step: Tensor = torch.special.ndtr(u) + density * u * (7 - u**2) / 8
+    return step
 
 
 class _Step(Transition):
-    def __init__(self, grid: Grid, motion: Tensor) -> None:
+    def __init__(self, grid: UniformGrid, motion: Tensor) -> None:
         self.grid, self.stencil, self.axes = grid, Stencil(grid.mesh.shape, motion), range(motion.shape[-1])
         self._coefficients = math.prod(nodes + 2 for nodes in grid.mesh.shape)
         self._weights = self.stencil.weights()

@@ -10,13 +10,38 @@ from torch import Tensor
 from stackelberg_mfg.bellman.nodes.splines import lagrange_weights
 
 
+class Chart:
+    """The coordinates in which nodes are equally spaced, and boxes are given. Here, the state itself."""
+
+    def coordinate(self, x: Tensor) -> Tensor:
+        return x
+
+    def state(self, y: Tensor) -> Tensor:
+        return y
+
+    def stretch(self, x: Tensor) -> Tensor:
+        """dx/dy."""
+        return torch.ones_like(x)
+
+    def within(self, box: Tensor) -> Tensor:
+        """The box, as far as states go."""
+        return box
+
+    def covering(self, box: Tensor, shape: Tensor, through: Tensor) -> "Mesh":
+        return Mesh.covering(box, shape, through)
+
+
 @dataclass(frozen=True)
 class Mesh:
-    """Along each axis: the first node, the distance between nodes, and their number."""
+    """Along each axis of the `chart`: the first node, the distance between nodes, and their number."""
 
     low: tuple[float, ...]
     spacing: tuple[float, ...]
     shape: tuple[int, ...]
+
+    @property
+    def chart(self) -> Chart:
+        return Chart()
 
     @property
     def nodes(self) -> int:
@@ -32,29 +57,49 @@ class Mesh:
         return torch.tensor(self.spacing, dtype=torch.float64)
 
     @cached_property
+    def corner(self) -> Tensor:
+        return torch.tensor(self.low, dtype=torch.float64)
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        return self.corner + self.cells * self.cell_size
+
+    @cached_property
     def states(self) -> Tensor:
-        return torch.tensor(self.low, dtype=torch.float64) + self.cells * self.cell_size
+        return self.chart.state(self.coordinates)
 
     def position(self, x: Tensor) -> Tensor:
-        return (x - self.states[0]) / self.cell_size
+        return (self.chart.coordinate(x) - self.corner) / self.cell_size
+
+    def nearest(self, x: Tensor) -> Tensor:
+        return self.chart.state(self.corner + self.position(x).round() * self.cell_size)
 
     def read(self, table: Tensor, x: Tensor) -> Tensor:
         """From a table (..., nodes, k) to its values (..., points, k) at states (points, m)."""
-        index, weights = lagrange_weights(self.shape, self.position(x))
+        index, weights = self._interpolation(x)
         return sum(table[..., own, :] * weight[:, None] for own, weight in zip(index, weights, strict=True))  # type: ignore[return-value]
 
     def deposit(self, x: Tensor, mass: Tensor) -> Tensor:
         """From masses (..., points) at states (points, m) to a law on the nodes with the same moments."""
-        index, weights = lagrange_weights(self.shape, self.position(x))
+        index, weights = self._interpolation(x)
         law = mass.new_zeros(*mass.shape[:-1], self.nodes)
         for own, weight in zip(index, weights, strict=True):
             law.index_add_(-1, own, mass * weight)
         return law
 
+    def law_from(self, old: "Mesh", mass: Tensor) -> Tensor:
+        """From laws (..., nodes) on another mesh."""
+        if self.nodes <= old.nodes:
+            return self.deposit(old.states, mass)
+        # Depositing on finer nodes would leave a comb.
+        law = old.read(mass[..., None], self.states)[..., 0]
+        law = law * ((self.states >= old.box[0]) & (self.states <= old.box[1])).all(1)
+        return law / law.sum(-1, keepdim=True)
+
     @property
     def box(self) -> Tensor:
         """The lowest and the highest corner."""
-        return self.states[[0, -1]]
+        return self.coordinates[[0, -1]]
 
     @classmethod
     def covering(cls, box: Tensor, shape: Tensor, through: Tensor) -> "Mesh":
@@ -77,10 +122,13 @@ class Mesh:
                 (side.cumsum(1).abs().amax(0) > tail).long().argmax() for side in (marginal, marginal.flip(1))
             ]
             corners.append(torch.stack([ends[0], nodes - 1 - ends[1]]))
-        return self.states[0] + torch.stack(corners, 1) * self.cell_size
+        return self.corner + torch.stack(corners, 1) * self.cell_size
 
     def moments(self, mass: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of laws (..., nodes)."""
         mean = mass @ self.cells
         deviation = (mass @ self.cells**2 - mean**2).clamp_min(0).sqrt()
-        return self.states[0] + mean * self.cell_size, deviation * self.cell_size
+        return self.corner + mean * self.cell_size, deviation * self.cell_size
+
+    def _interpolation(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return lagrange_weights(self.shape, self.position(x))

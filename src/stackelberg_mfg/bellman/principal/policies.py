@@ -75,7 +75,9 @@ class Policies:
         """The policies that also read the state, and these weights among them."""
         if mesh is None:
             return self, weights.expand(-1, flow.mass.shape[-1], -1)
-        low, high = mesh.extent(flow.mass, 2e-3) + torch.tensor([[-0.5], [0.5]]) * mesh.cell_size
+        low, high = mesh.chart.state(
+            mesh.extent(flow.mass, 2e-3) + torch.tensor([[-0.5], [0.5]]) * mesh.cell_size
+        )
         shape = (_KNOTS[len(low)],) * len(low)
         knots = Mesh(tuple(low.tolist()), tuple(((high - low) / (shape[0] - 1)).tolist()), shape)
         return Policies(self.row_of_date, self.low, self.high, knots), weights.expand(
