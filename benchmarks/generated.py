@@ -1,6 +1,6 @@
 """Solve generated games, and score each policy against a search on finer nodes.
 
-python benchmarks/generated.py --seeds 1000 1100 [--solver lagrangian]
+python benchmarks/generated.py --seeds 1000 1100 [--solver lagrangian] [--features]
 """
 
 import argparse
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from generated_features import with_features
 from generated_games import generate
 
 import stackelberg_mfg as smfg
@@ -23,6 +24,7 @@ from stackelberg_mfg.bellman.principal.optimality import finish
 from stackelberg_mfg.bellman.principal.policies import Policies
 from stackelberg_mfg.bellman.principal.policy_search import FINE, PolicySearch
 from stackelberg_mfg.bellman.principal.progress import Progress
+from stackelberg_mfg.preparation import in_double_precision
 
 # A converged policy is wrong if it misses more of the principal's gain than this.
 WRONG = 0.005
@@ -32,7 +34,7 @@ _RANDOM_STARTS = 3
 @torch.no_grad()
 def missed_share(game, policy, seed):
     """Of the gain over no policy. The best is sought from this policy, from none and from random ones."""
-    game = game.bare_copy().to(torch.float64)
+    game = in_double_precision(game)
     nodes, policies = discretise(game), Policies.of(game, constant=False, own_end=False)
     search, random = PolicySearch(nodes, policies, False, None, None), np.random.default_rng(seed)
 
@@ -54,8 +56,8 @@ def missed_share(game, policy, seed):
     return (own.cost - best) / gain if gain > 1e-7 * abs(best) else float(own.cost > best + 1e-6 * abs(best))
 
 
-def run(seed, solver, scored=True):
-    game = generate(seed)
+def run(seed, solver, scored=True, features=False):
+    game = with_features(generate(seed), seed) if features else generate(seed)
     row = {"seed": seed, "game": type(game).__doc__}
     began, began_cpu = time.perf_counter(), time.process_time()
     try:
@@ -87,6 +89,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1100), metavar=("FIRST", "END"))
     parser.add_argument("--solver", default="auto")
+    parser.add_argument("--features", action="store_true", help="add one or two features to each game")
     parser.add_argument("--unscored", action="store_true", help="skip the search on finer nodes")
     parser.add_argument("--output", type=Path, default=Path("outputs/generated.jsonl"))
     given = parser.parse_args()
@@ -96,7 +99,7 @@ def main():
     rows = []
     with given.output.open("w") as file:
         for seed in range(*given.seeds):
-            rows.append(row := run(seed, given.solver, not given.unscored))
+            rows.append(row := run(seed, given.solver, not given.unscored, given.features))
             print(json.dumps(row), file=file, flush=True)
             facts = f"{row['seconds']:.1f} s, {row.get('solver')}, missed {row.get('missed', math.nan):.1e}"
             print(f"{seed}: {row['verdict']}, {facts}", *(text[:130] for text in row["failures"]), flush=True)

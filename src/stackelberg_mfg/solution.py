@@ -27,6 +27,7 @@ from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices, unread_inputs
 from stackelberg_mfg.numerics.allocator import reusing_memory
 from stackelberg_mfg.preparation import in_double_precision
+from stackelberg_mfg.reporting.notebook import verdict_html
 from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.storage.files import write_bytes
 from stackelberg_mfg.storage.run_folder import FIGURE, write_run
@@ -219,6 +220,9 @@ class Solution:
         return "\n  ".join(
             [f"Solution({type(self.game).__name__}, {self.status}, {cost})", *self.certificate.failures]
         )
+
+    def _repr_html_(self) -> str:
+        return verdict_html(type(self.game).__name__, self.summary())
 
     @own_torch_modes()
     @torch.no_grad()
