@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
-from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
+from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle, quicker_on_a_grid
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.checks import check_game, ignores_weights
 from stackelberg_mfg.checks.features import check_combination, check_declarations
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
+from stackelberg_mfg.checks.start import check_start
 from stackelberg_mfg.checks.trial import equations_of
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
@@ -55,12 +56,12 @@ def with_solver(
     check_declarations(game)
     if not has_principal(game) and rule is None:
         rule = torch.zeros(game.time_steps + 1, 0)
-    settings = _choose_solver(game, settings, rule is not None)
+    asked, settings = settings, _choose_solver(game, settings, rule is not None)
     check_combination(game, settings)
     on_tables = settings.solver == "bellman"
     if on_tables:
-        settings, check_machine = replace(settings, accelerator="cpu"), False
-    if check_machine:
+        settings = replace(settings, accelerator="cpu")
+    elif check_machine:
         # First without the equations' own needs, since even measuring those allocates the time grid.
         _refuse_untrainable(engine_type(game).sizing_type(game), settings)
 
@@ -69,9 +70,12 @@ def with_solver(
         type(game).__name__, game.engine, "initial_state must return a tensor shaped like its argument."
     )
     engine.check_settings(settings)
+    check_start(engine.game)
     rescaling = GameUnits(game)
     findings = check_game(rescaling.engine(rescaling.units), rule is None or game.payment, on_tables)
     if on_tables and (reason := _obstacle(game, settings.policy)):
+        if asked.solver == "auto":
+            return with_solver(game, replace(asked, solver="lagrangian"), rule, check_machine=check_machine)
         raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
     game.couple_controls(findings.coupled_controls)
     if not on_tables:
@@ -109,8 +113,11 @@ def may_fall_back(prepared: BaseGame) -> bool:
     asked, settings = prepared._requested, prepared.solver.settings
     if asked is None or asked.solver != "auto" or settings.solver == "bellman":
         return False
-    keeps_networks = asked.N or asked.width or asked.steps or asked.network != "feedforward"
-    return not keeps_networks and not _obstacle(prepared, settings.policy)
+    return not _keeps_networks(asked) and not _obstacle(prepared, settings.policy)
+
+
+def _keeps_networks(asked: Settings) -> bool:
+    return bool(asked.N or asked.width or asked.steps or asked.network != "feedforward")
 
 
 def _obstacle(game: BaseGame, policy: str) -> str | None:
@@ -127,7 +134,8 @@ def _tables(game: BaseGame, policy: str) -> Discretisation | None:
 
 def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Settings:
     name, explicit_fits = type(game).__name__, game.payment and is_invertible(game)
-    if settings.solver == "auto" and has_finite_states(game) and not obstacle(game, settings.policy):
+    tables_first = has_finite_states(game) or (quicker_on_a_grid(game) and not _keeps_networks(settings))
+    if settings.solver == "auto" and tables_first and not obstacle(game, settings.policy):
         settings = replace(settings, solver="bellman")
     if settings.solver == "bellman" and (reason := obstacle(game, settings.policy)):
         raise InputError(f"solver=bellman cannot solve {name}: {reason}")

@@ -5,6 +5,7 @@ from typing import Any
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, FiniteStates
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.chain import Chain, DiscreteChain
+from stackelberg_mfg.bellman.nodes.diffusion import needs_grading
 from stackelberg_mfg.equations.payment import is_invertible
 
 _CHAINS = {"jumps": Chain, "actions": DiscreteChain}
@@ -17,6 +18,11 @@ def has_finite_states(game: Any) -> bool:
 def discretise(game: Any) -> Discretisation:
     """The game must be in double precision, on the CPU."""
     return FiniteStates(_CHAINS[game._dynamics](game)) if has_finite_states(game) else FittedGrid(game)
+
+
+def quicker_on_a_grid(game: Any) -> bool:
+    """In one dimension, a bound or a varying volatility costs a grid little, and sampled paths much."""
+    return bool(game.state_dim == 1 and needs_grading(game))
 
 
 def beyond_a_grid(game: Any) -> str | None:
