@@ -75,8 +75,11 @@ class Engine(Dynamics):
     # In training.
 
     @abstractmethod
-    def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
-        """This rank's share of the noise. Balanced noise has less variance; otherwise it is independent."""
+    def draw(self, size: Size, seed: int, *, balanced: bool = True, mirrored: bool = False) -> Noise:
+        """This rank's share of the noise. Balanced noise has less variance; otherwise it is independent.
+
+        Mirrored noise is made from the same normals with their signs changed.
+        """
 
     @abstractmethod
     def rollout(self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None) -> Rollout:

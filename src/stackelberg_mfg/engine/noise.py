@@ -6,7 +6,17 @@ import numpy as np
 from torch import Tensor
 
 # Each purpose draws from its own stream, so that no score is measured on noise that was trained on.
-STREAMS = ("weights", "training", "calibration", "score", "best_response", "stationarity", "user", "features")
+STREAMS = (
+    "weights",
+    "training",
+    "calibration",
+    "score",
+    "best_response",
+    "stationarity",
+    "user",
+    "features",
+    "analysis",
+)
 
 
 @dataclass(frozen=True)

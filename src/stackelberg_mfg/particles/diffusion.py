@@ -19,7 +19,7 @@ from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.equations.volatility import volatility_at
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
-from stackelberg_mfg.particles.normals import balanced_normals, independent_normals
+from stackelberg_mfg.particles.normals import balanced_normals, independent_normals, negated
 from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
 from stackelberg_mfg.particles.volatility import Volatility
 
@@ -83,9 +83,10 @@ class Diffusion(Dynamics):
         own, step = p * self.tilt(p) / 2, self.volatility.common_step
         return own if hedge is None else own + hedge * (hedge @ (self.aversion / 2 * step @ step.T))
 
-    def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
+    def draw(self, size: Size, seed: int, *, balanced: bool = True, mirrored: bool = False) -> Noise:
         generator, m = torch.Generator().manual_seed(seed), self.game.state_dim
         normals = balanced_normals if balanced else independent_normals
+        normals = negated(normals) if mirrored else normals
         own, common = normals((1 + self.dates, size.populations, m, size.agents), generator), None
         if self.game.rho > 0:
             paths = normals((1 + self.dates, 1, m, size.populations), generator)[1:].to(self.like)

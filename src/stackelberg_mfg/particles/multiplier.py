@@ -40,7 +40,8 @@ def rollout_with_multiplier(
     game, response, ranks = diffusion.game, strategy.response, shards.world_size()
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
-    if response.learned_features:
+    # Pairs are made for their gradient. Where only the value is asked for, the plain difference gives it.
+    if response.learned_features and torch.is_grad_enabled():
         # ψ divides a mean over the members by one over the copies. With few copies a feature, that biases the
         # principal's gradient unless both are the same agents.
         if copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:

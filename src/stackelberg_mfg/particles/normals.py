@@ -1,6 +1,7 @@
 """Standard normals for a population: independent, or balanced to lower the variance of averages."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import torch
@@ -12,6 +13,10 @@ _SOBOL_BITS = 30
 
 def independent_normals(shape: tuple[int, int, int, int], generator: torch.Generator) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=torch.float32)
+
+
+def negated(normals: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda shape, generator: -normals(shape, generator)
 
 
 def balanced_normals(shape: tuple[int, int, int, int], generator: torch.Generator) -> Tensor:

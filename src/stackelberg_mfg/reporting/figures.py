@@ -41,6 +41,8 @@ _STYLE: Any = {
     "legend.edgecolor": "none",
     "legend.fontsize": 8,
     "lines.linewidth": 1.6,
+    # TrueType, as journals refuse the default's Type 3 fonts.
+    "pdf.fonttype": 42,
 }
 _PANEL_WIDTH, _PANEL_HEIGHT, _LINE_HEIGHT = 3.6, 2.75, 0.2
 
@@ -143,10 +145,18 @@ def count_steps(panel: Axes) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
 
 
-def png_bytes(figure: Figure) -> bytes:
+def png_bytes(figure: Figure, dpi: int = 100) -> bytes:
+    return _saved(figure, format="png", dpi=dpi)
+
+
+def pdf_bytes(figure: Figure) -> bytes:
+    return _saved(figure, format="pdf", metadata={"CreationDate": None})
+
+
+def _saved(figure: Figure, **options: Any) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings(), rc_context(_STYLE):
         # A name in a script that the font lacks is drawn as boxes, which says enough.
         warnings.filterwarnings("ignore", message="Glyph .* missing from|Matplotlib currently does not")
-        figure.savefig(buffer, format="png")
+        figure.savefig(buffer, **options)
     return buffer.getvalue()

@@ -15,6 +15,7 @@ h1, h2, p, li, summary { overflow-wrap: anywhere; }
 h1 { font-size: 1.6em; } h2 { font-size: 1.2em; margin-top: 2em; }
 p, ul { max-width: 62em; }
 img { display: block; max-width: 100%; margin: 0.8em 0; }
+.panels { display: flex; flex-wrap: wrap; column-gap: 1.5em; } .panels img { width: 520px; }
 summary { cursor: pointer; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
@@ -31,6 +32,10 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{_text(description)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+
+
 class Page:
     """Every method takes plain text, and escapes it."""
 
@@ -44,14 +49,21 @@ class Page:
     def paragraph(self, text: str) -> None:
         self._parts.append(f"<p>{_text(text)}</p>")
 
+    def warning(self, text: str) -> None:
+        self._parts.append(f'<p class="bad">{_text(text)}</p>')
+
     def bullets(self, items: Iterable[str]) -> None:
         self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
 
     def picture(self, png: bytes, description: str, *, folded: bool = False) -> None:
-        image = f'<img alt="{_text(description)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+        image = _image(png, description)
         if folded:
             image = f"<details><summary>{_text(description)}</summary>{image}</details>"
         self._parts.append(image)
+
+    def pictures(self, panels: Iterable[tuple[bytes, str]]) -> None:
+        """Single panels with their descriptions, side by side where there is room."""
+        self._parts.append(f'<div class="panels">{"".join(_image(*panel) for panel in panels)}</div>')
 
     def table(self, table: Table) -> None:
         header, *rows = table.cells()

@@ -2,6 +2,9 @@
 
 import io
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
 from typing import Any
 
 from tqdm import tqdm
@@ -37,6 +40,21 @@ def advance(bar: "tqdm[Any]", row: dict[str, Any]) -> None:
     figures = f"cost {row['principal_cost']:.4g}, residual {row['terminal_residual']:.1e}"
     bar.set_postfix_str(figures, refresh=False)
     bar.update()
+
+
+@contextmanager
+def stages(name: str, total: int, shown: bool) -> Iterator[Callable[[str], None]]:
+    """Gives a function that begins the next stage. A log gets a line for each, as they are few and long."""
+    with progress_bar(name, 0, total, shown and is_watched()) as bar:
+        counter = count()
+
+        def begin(stage: str) -> None:
+            bar.n = next(counter)
+            announce(bar, stage)
+            if shown and not is_watched():
+                print(f"{name} {bar.n + 1}/{total}: {stage}", file=sys.stderr, flush=True)
+
+        yield begin
 
 
 def announce(bar: "tqdm[Any]", stage: str) -> None:

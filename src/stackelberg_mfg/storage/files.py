@@ -56,7 +56,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    versioned = _strict({"format_version": FORMAT_VERSION, **content})
+    versioned = in_standard_json({"format_version": FORMAT_VERSION, **content})
     write_bytes(path, (json.dumps(versioned, indent=2) + "\n").encode())
 
 
@@ -82,12 +82,12 @@ def checked_format(path: Path, content: object) -> dict[str, Any]:
     return content
 
 
-def _strict(value: Any) -> Any:
+def in_standard_json(value: Any) -> Any:
     """`value` in standard JSON, which has no arrays of numpy's, no NaN and no infinity."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(entry) for key, entry in value.items()}
+        return {key: in_standard_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(entry) for entry in value]
+        return [in_standard_json(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

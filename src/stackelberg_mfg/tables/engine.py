@@ -81,7 +81,7 @@ class ChainEngine(Chain, Engine):
         strategy = Strategy(self._values(), policy=policy, rule=rule, payment=payment, explicit=explicit)
         return strategy.to(self.like)
 
-    def draw(self, size: Size, seed: int, *, balanced: bool = True) -> Noise:
+    def draw(self, size: Size, seed: int, *, balanced: bool = True, mirrored: bool = False) -> Noise:
         return Noise(self.like, self.like, None)
 
     def rollout(self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None) -> ChainRollout:

@@ -90,8 +90,13 @@ class ControlProblem:
 
     def principal(self, alpha: Tensor) -> tuple[Tensor, Tensor]:
         """What the principal pays for an agent at each node: in each step, and at T."""
-        running = self._table(self._principal_cost, self.footprints[2], alpha, None, 1)
-        return running, self._final(self.game.principal_terminal_cost, alpha.ndim) + self._paid()
+        return self.principal_stage(alpha), self.principal_terminal(alpha.ndim)
+
+    def principal_stage(self, alpha: Tensor, dates: slice | None = None, copies: int = 1) -> Tensor:
+        return self._table(self._principal_cost, self.footprints[2], alpha, dates, copies)
+
+    def principal_terminal(self, axes: int = 4) -> Tensor:
+        return self._final(self.game.principal_terminal_cost, axes) + self._paid()
 
     def _paid(self) -> Tensor | float:
         return self.policy.payment(self.space.x) if isinstance(self.policy, Contract) else 0.0

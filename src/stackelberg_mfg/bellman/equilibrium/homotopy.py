@@ -4,8 +4,11 @@ A hot game has one equilibrium, in which agents hardly react. Cooling it leads t
 however strong the interaction, and to mixed strategies where no pure ones will do.
 """
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,6 +45,24 @@ class PathEquilibrium:
     @torch.enable_grad()
     def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
         """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
+        direct, adjoint = self._adjoint(weights, policy)
+        residual = self.path.system.at(self.point.vector, self.point.tau, policy).residual
+        return direct - gradients([residual], [weights], [adjoint], False)[0]
+
+    def lagrangian(self) -> Callable[[MeanFieldProblem, Policy], float]:
+        adjoint = self._adjoint(torch.zeros(0, requires_grad=True), self.path.system.policy)[1]
+
+        def value(problem: MeanFieldProblem, policy: Policy) -> float:
+            system: Any = copy.copy(self.path.system)
+            system.problem, system.chain, system.policy = problem, problem.space, policy
+            point = system.at(self.point.vector, self.point.tau)
+            return float((problem.principal_cost(point.flow, policy) - adjoint @ point.residual).detach())
+
+        return value
+
+    @torch.enable_grad()
+    def _adjoint(self, weights: Tensor, policy: Policy) -> tuple[Tensor, Tensor]:
+        """The cost's gradient in the weights if agents did not answer, and the price of each condition."""
         system, point = self.path.system, self.point
         move = torch.zeros_like(point.vector, requires_grad=True)
         z, flow = system.split(move), point.flow
@@ -57,11 +78,7 @@ class PathEquilibrium:
         factors = self.path.factorise(point)
         if factors is None:
             raise NoEquilibrium(self.flow)
-        adjoint = torch.from_numpy(factors.solve(source.nan_to_num(0, 0, 0).numpy(), "T"))
-        return (
-            direct
-            - gradients([system.at(point.vector, point.tau, policy).residual], [weights], [adjoint], False)[0]
-        )
+        return direct, torch.from_numpy(factors.solve(source.nan_to_num(0, 0, 0).numpy(), "T"))
 
     @torch.no_grad()
     def amplification(self) -> complex:

@@ -1,5 +1,6 @@
 """The derivative of the map from a population to the flow of those who answer it best."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -21,6 +22,12 @@ class Crowds:
         self.problem, self._first = problem, problem.space.initial[None, None]
         # Controls count where there is mass, so that both parts of the vector are of like size.
         self._weight = (flow.mass[:-1, ..., None].abs() + 0.01 / len(problem.space.x)) / problem.controls.unit
+
+    def in_game(self, problem: MeanFieldProblem) -> "Crowds":
+        """The same vectors, for another game on the same nodes."""
+        other = copy.copy(self)
+        other.problem, other._first = problem, problem.space.initial[None, None]
+        return other
 
     def pack(self, flow: Flow) -> Tensor:
         controls = [(flow.mean_controls * self._weight).flatten()] if self.problem.reads_controls else []

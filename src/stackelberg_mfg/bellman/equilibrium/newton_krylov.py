@@ -49,11 +49,30 @@ class KrylovEquilibrium:
     @torch.enable_grad()
     def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
         """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
+        linear, direct, adjoint = self._adjoint(weights, policy, accuracy)
+        return direct + gradients([linear.image], [weights], [adjoint], False)[0]
+
+    def lagrangian(self) -> Callable[[MeanFieldProblem, Policy], float]:
+        adjoint = self._adjoint(torch.zeros(0, requires_grad=True), self.policy, 1e-6)[2]
+
+        @torch.no_grad()
+        def value(problem: MeanFieldProblem, policy: Policy) -> float:
+            crowds = self.crowds.in_game(problem)
+            answers = _Answers(crowds, policy, self.flow, 1e-8, _WATERSHED)
+            if (answer := answers(self.crowd, problem.controls.clamp(self.response.controls))) is None:
+                return math.nan
+            residual = crowds.pack(answer.flow) - self.crowd
+            return float(problem.principal_cost(answer.flow, policy) + adjoint @ residual)
+
+        return value
+
+    @torch.enable_grad()
+    def _adjoint(self, weights: Tensor, policy: Policy, accuracy: float) -> tuple[Linearised, Tensor, Tensor]:
+        """With the cost's gradient in the weights for a frozen crowd, and the price of a change of crowd."""
         linear = Linearised(self.crowds, self.crowd, policy, self.response, self.flow, self.temperature)
         cost = self.crowds.problem.principal_cost(linear.flow, policy)
         direct, source = gradients([cost], [weights, linear.crowd], [torch.ones_like(cost)], False)
-        adjoint = _solve(linear.transpose, 1.0, source, accuracy)
-        return direct + gradients([linear.image], [weights], [adjoint], False)[0]
+        return linear, direct, _solve(linear.transpose, 1.0, source, accuracy)
 
     def amplification(self) -> complex:
         return rightmost_eigenvalue(self.linearised.apply, len(self.crowd))

@@ -1,6 +1,7 @@
 """The agents' equilibrium under one policy, in which no agent has a better control anywhere."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -25,6 +26,12 @@ class Equilibrium(Protocol):
 
     def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
         """Of the principal's cost in the `weights` that `policy` is made from."""
+
+    def lagrangian(self) -> Callable[[MeanFieldProblem, Policy], float]:
+        """Her cost plus the adjoint times the equilibrium's residual, for another game on the same nodes.
+
+        To first order, that is her cost in the other game's equilibrium.
+        """
 
     def amplification(self) -> complex:
         """The eigenvalue of the best-response map that has the largest real part."""
