@@ -19,6 +19,7 @@ from stackelberg_mfg.engine.rule import as_rule
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engines import engine_type
 from stackelberg_mfg.equations.payment import is_invertible
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.promotion import promoting
 from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError
@@ -73,7 +74,7 @@ def with_solver(
     check_start(engine.game)
     rescaling = GameUnits(game)
     findings = check_game(rescaling.engine(rescaling.units), rule is None or game.payment, on_tables)
-    if on_tables and (reason := _obstacle(game, settings.policy)):
+    if on_tables and (reason := _obstacle(game, settings)):
         if asked.solver == "auto":
             return with_solver(game, replace(asked, solver="lagrangian"), rule, check_machine=check_machine)
         raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
@@ -89,7 +90,7 @@ def with_solver(
     if settings.initial_policy is not None and fixed is None:
         settings = replace(settings, initial_policy=initial_table(settings.initial_policy, game))
         start = torch.tensor(settings.initial_policy, dtype=torch.float64)
-    tables = partial(_tables, game, settings.policy)
+    tables = partial(_tables, game, settings)
     problem = Problem(game.engine, settings, fixed, findings.terminal_policy, rescaling, tables, start)
     game.solver = _SOLVERS[settings.solver](problem)
     return game
@@ -113,34 +114,36 @@ def may_fall_back(prepared: BaseGame) -> bool:
     asked, settings = prepared._requested, prepared.solver.settings
     if asked is None or asked.solver != "auto" or settings.solver == "bellman":
         return False
-    return not _keeps_networks(asked) and not _obstacle(prepared, settings.policy)
+    return not _keeps_networks(asked) and not _obstacle(prepared, settings)
 
 
 def _keeps_networks(asked: Settings) -> bool:
     return bool(asked.N or asked.width or asked.steps or asked.network != "feedforward")
 
 
-def _obstacle(game: BaseGame, policy: str) -> str | None:
+def _obstacle(game: BaseGame, settings: Settings) -> str | None:
     """For a game that has passed its checks."""
-    if (reason := obstacle(game, policy)) or has_finite_states(game):
+    if (reason := obstacle(game, settings)) or has_finite_states(game):
         return reason
     reason = ignores_weights(in_double_precision(game))
     return reason and f"{reason} Or use solver=lagrangian, whose particles are equally likely."
 
 
-def _tables(game: BaseGame, policy: str) -> Discretisation | None:
-    return None if _obstacle(game, policy) else discretise(in_double_precision(game))
+def _tables(game: BaseGame, settings: Settings) -> Discretisation | None:
+    return None if _obstacle(game, settings) else discretise(in_double_precision(game))
 
 
 def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Settings:
     name, explicit_fits = type(game).__name__, game.payment and is_invertible(game)
     tables_first = has_finite_states(game) or (quicker_on_a_grid(game) and not _keeps_networks(settings))
-    if settings.solver == "auto" and tables_first and not obstacle(game, settings.policy):
+    if settings.solver == "auto" and tables_first and not obstacle(game, settings):
         settings = replace(settings, solver="bellman")
-    if settings.solver == "bellman" and (reason := obstacle(game, settings.policy)):
+    if settings.solver == "bellman" and (reason := obstacle(game, settings)):
         raise InputError(f"solver=bellman cannot solve {name}: {reason}")
     if settings.solver == "auto":
-        settings = replace(settings, solver="explicit_payment" if explicit_fits else "lagrangian")
+        settings = replace(
+            settings, solver="explicit_payment" if explicit_fits and not payment_range(game) else "lagrangian"
+        )
     if settings.solver == "explicit_payment" and not explicit_fits:
         reason = "defines no inverse_utility" if game.payment else "has no payment"
         raise InputError(

@@ -21,6 +21,7 @@ from stackelberg_mfg.engine.findings import Equilibria, Valleys
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
 from stackelberg_mfg.engine.strategy import Rule
+from stackelberg_mfg.equations.risk import UNBOUNDED
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.settings import Settings
 
@@ -92,7 +93,10 @@ class BellmanAnswer(Answer):
 
     def faults(self) -> list[str]:
         faults, change = [], self.progress.grid_change
-        if not self.solved.found:
+        fears = self.solved.problem.fears(self.solved.flow, self.solved.policy)
+        if fears and fears.is_unbounded(self.solved.flow.mass):
+            faults.append(UNBOUNDED)
+        elif not self.solved.found:
             faults.append(
                 "No equilibrium was found under this policy, and there may be none. Try a smaller dt, "
                 "bounds on the control, or weaker interaction."

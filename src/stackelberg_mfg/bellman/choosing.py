@@ -7,6 +7,9 @@ from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.chain import Chain, DiscreteChain
 from stackelberg_mfg.bellman.nodes.diffusion import needs_grading
 from stackelberg_mfg.equations.payment import is_invertible
+from stackelberg_mfg.equations.payment_bounds import payment_range
+from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.settings import Settings
 
 _CHAINS = {"jumps": Chain, "actions": DiscreteChain}
 
@@ -22,7 +25,7 @@ def discretise(game: Any) -> Discretisation:
 
 def quicker_on_a_grid(game: Any) -> bool:
     """In one dimension, a bound or a varying volatility costs a grid little, and sampled paths much."""
-    return bool(game.state_dim == 1 and needs_grading(game))
+    return bool(game.state_dim == 1 and (needs_grading(game) or payment_range(game)))
 
 
 def beyond_a_grid(game: Any) -> str | None:
@@ -33,15 +36,20 @@ def beyond_a_grid(game: Any) -> str | None:
         return "no table is known for its kind of dynamics"
     if game.state_dim > 2:
         return f"its state has {game.state_dim} dimensions, and a grid holds one or two"
+    if aversion_of(game) and needs_grading(game):
+        return "a grid holds `risk` only with a constant sigma and no state_bounds"
     return "common noise makes its population random" if game.rho > 0 else None
 
 
-def obstacle(game: Any, policy: str) -> str | None:
+def obstacle(game: Any, settings: Settings) -> str | None:
     """Why the whole game cannot be solved on tables, and with which solver it can."""
-    instead = "explicit_payment" if game.payment and is_invertible(game) else "lagrangian"
+    bounded, policy = payment_range(game) is not None, settings.policy
+    instead = "explicit_payment" if game.payment and is_invertible(game) and not bounded else "lagrangian"
     reason = beyond_a_grid(game)
-    if game.payment:
+    if game.payment and (not bounded or settings.network == "lstm"):
         reason = reason or "the best payment reads an agent's whole path, which a table does not hold"
+    if game.payment and "x" in policy:
+        reason = reason or f"beside a payment, its policy reads only t, and not as policy={policy} says"
     if "mu" in policy and not has_finite_states(game):
         reason = reason or f"policy={policy} reads the population, and a table reads only t and x"
     return reason and f"{reason}. Use solver={instead}."

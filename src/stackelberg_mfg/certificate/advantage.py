@@ -13,13 +13,17 @@ from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
 from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
+from stackelberg_mfg.bellman.agent.passes import law_of
+from stackelberg_mfg.bellman.agent.risk import Fears
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.grid import Grid
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.engine.queries import Paths, Queries
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.risk import aversion_of
 
 _MOST_AGENTS = 512
 
@@ -46,12 +50,22 @@ def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Es
             problem, controls, controls.neutral.expand(game.time_steps, 1, mesh.nodes, -1)
         )
         best = valleys(response, controls)[0][:, :1]
-        if (far := nodes.tempting(problem, controls, mesh, best)) is None:
+        far = _feared_box(problem, mesh, best) if aversion_of(game) else None
+        if far is None and (far := nodes.tempting(problem, controls, mesh, best)) is None:
             break
         extent = torch.stack([extent[0].minimum(far[0]), extent[1].maximum(far[1])])
     gains = _advantages(problem, controls, paths, best, response.values).sum(0)
     # Agents come in antithetic pairs.
     return Estimate.of(gains[: len(gains) // 2 * 2].view(-1, 2).mean(1)), nodes.scan_width(mesh)
+
+
+def _feared_box(problem: ControlProblem, mesh: Mesh, best: Tensor) -> Tensor | None:
+    """A wider box, if a risk-sensitive agent's fears reach the edge of this one."""
+    fears = Fears(problem, best, torch.ones_like(best[..., 0]))
+    mass = law_of(fears.step, fears.probabilities, problem.space.initial)
+    at_edge = (mesh.extent(fears.reach(mass), 1e-4) - mesh.box).abs() < mesh.cell_size
+    wider = mesh.box + at_edge * (mesh.box - mesh.box.mean(0))
+    return wider if at_edge.any() else None
 
 
 def _advantages(

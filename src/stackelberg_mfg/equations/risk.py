@@ -7,6 +7,12 @@ from torch import Tensor
 from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.numerics import shards
 
+# The conditions of optimality may still have a solution then.
+UNBOUNDED = (
+    "E exp(R·cost) rests on shocks too rare to measure, and may be infinite under every control. Try a "
+    "smaller risk aversion, or a smaller dt."
+)
+
 
 def aversion_of(game: Any) -> float:
     """R, which is zero for agents who are neutral to risk."""

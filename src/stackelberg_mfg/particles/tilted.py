@@ -11,7 +11,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.strategy import Strategy
-from stackelberg_mfg.equations.risk import certainty_equivalent, risk_weights
+from stackelberg_mfg.equations.risk import UNBOUNDED, certainty_equivalent, risk_weights
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -133,7 +133,7 @@ def distant_gains(costs: PathCosts) -> Tensor:
 
 @torch.no_grad()
 def breakdown(diffusion: Diffusion, strategy: Strategy, size: Size, seed: int) -> list[str]:
-    """The conditions of optimality may have a solution even where E exp(R·cost) is infinite."""
+    """A fault if the tail of exp(R·cost) is too heavy, by Hill's estimate of its index."""
     if not diffusion.aversion or strategy.explicit:
         return []
     noise = diffusion.draw(size.batch(), seed_of(seed, "best_response"))
@@ -144,12 +144,7 @@ def breakdown(diffusion: Diffusion, strategy: Strategy, size: Size, seed: int) -
     left = left if diffusion.game.payment else _without_start(costs.paths, left)
     exponents = (diffusion.aversion * left).flatten()
     top = exponents.topk(int(3 * len(exponents) ** 0.5)).values
-    if (index := float((top - top[-1]).mean())) <= _HEAVIEST_TAIL:
-        return []
-    return [
-        f"E exp(R·cost) may be infinite for every control: the tail of exp(R·cost) has the index {index:.2g} "
-        f"(limit {_HEAVIEST_TAIL:g}, and from 1 it has no mean). Try a smaller risk aversion or dt."
-    ]
+    return [] if (top - top[-1]).mean() <= _HEAVIEST_TAIL else [UNBOUNDED]
 
 
 def _swings(costs: PathCosts, delta: Tensor) -> Tensor:

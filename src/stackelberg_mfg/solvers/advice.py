@@ -17,7 +17,7 @@ def advice_for(check: str, game: Any, settings: Settings, cut_short: bool) -> st
         return _PENALTY[check]
     if settings.steps and (cut_short or check == "settling"):
         return "more steps, or leave steps unset"
-    remedies = [] if obstacle(game, settings.policy) else ["solver=bellman"]
+    remedies = [] if obstacle(game, settings) else ["solver=bellman"]
     if check == "noise":
         remedies += ["a smaller tolerance", "bounds on the control, if a few agents run away"]
     elif cut_short or check in ("unchecked", "settling"):

@@ -20,11 +20,13 @@ _MODELS = "stackelberg_mfg.models"
 # The only classes that a run folder may name without being trusted.
 _NAMES = (
     "BeachBar",
+    "CaraContract",
     "CarbonTax",
     "CongestionToll",
     "Contract",
     "EmissionsTax",
     "Epidemic",
+    "LimitedLiability",
     "SystemicRisk",
 )
 BUILT_IN = tuple(f"{_MODELS}.{name}" for name in _NAMES)

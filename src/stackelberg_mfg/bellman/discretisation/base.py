@@ -48,6 +48,13 @@ class Solved:
         with torch.no_grad():
             return float(self.problem.principal_cost(self.flow, self.policy))
 
+    @cached_property
+    @torch.no_grad()
+    def reach(self) -> Tensor:
+        """The law, and any other that a grid must hold."""
+        fears = self.problem.fears(self.flow, self.policy) if self.equilibrium else None
+        return fears.reach(self.flow.mass) if fears else self.flow.mass
+
     @property
     def found(self) -> bool:
         return self.equilibrium is not None and abs(self.cost) < torch.inf

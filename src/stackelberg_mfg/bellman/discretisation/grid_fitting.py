@@ -68,7 +68,7 @@ class FittedGrid(Discretisation):
             wanted = self._mesh_for(solved, level if self.holds(solved) else 0, seen)
             if not self.holds(solved):
                 # A box that has been needed once is kept, lest it grow and shrink in turn.
-                seen = _union(seen, mesh.extent(solved.flow.mass, _TAIL))
+                seen = _union(seen, mesh.extent(solved.reach, _TAIL))
             elif _alike(mesh, wanted):
                 if looked_far:
                     break
@@ -129,7 +129,7 @@ class FittedGrid(Discretisation):
 
     def holds(self, solved: Solved) -> bool:
         mesh = _mesh(solved)
-        extent, box = mesh.extent(solved.flow.mass, 20 * _TAIL), mesh.box
+        extent, box = mesh.extent(solved.reach, 20 * _TAIL), mesh.box
         limit = self._finite_part(solved.problem.facing(solved.flow, solved.policy), _widened(box, 1.2))
         return bool(
             (((extent - box).abs() > mesh.cell_size / 2) | ((limit - box).abs() < mesh.cell_size)).all()
@@ -226,7 +226,7 @@ class FittedGrid(Discretisation):
 
     def _mesh_for(self, solved: Solved, level: int, seen: Tensor) -> Mesh:
         mesh, mass = _mesh(solved), solved.flow.mass[:, 0]
-        extent, (mean, deviation) = mesh.extent(mass, _TAIL), mesh.moments(mass)
+        extent, (mean, deviation) = mesh.extent(solved.reach, _TAIL), mesh.moments(mass)
         if not self.holds(solved):
             # The mean stays right when agents leave the grid, so it says how far they have gone.
             reach = 5 * self.diffusion.width

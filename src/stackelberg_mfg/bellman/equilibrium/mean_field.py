@@ -10,9 +10,11 @@ from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy, neutral_control
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward, law_of
+from stackelberg_mfg.bellman.agent.risk import Fears
 from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.equations.discounted import entropy_weights
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
+from stackelberg_mfg.equations.risk import aversion_of
 
 
 class NoEquilibrium(ArithmeticError):
@@ -100,7 +102,15 @@ class MeanFieldProblem:
             cost = cost + policy.participation.charge(self.agent_cost(flow, policy) - self.game.kappa)
         return cost
 
+    def fears(self, flow: Flow, policy: Policy) -> Fears | None:
+        """None for agents who are neutral to risk."""
+        if not aversion_of(self.game):
+            return None
+        return Fears(self.facing(flow, policy), flow.controls, flow.probabilities)
+
     def agent_cost(self, flow: Flow, policy: Policy) -> Tensor:
+        if fears := self.fears(flow, policy):
+            return fears.certainty_equivalent()
         problem = self.facing(flow, policy)
         running = problem.stage(self.own_controls(flow))[0]
         return (flow.occupation * running).sum() + (flow.mass[-1:] * problem.terminal()).sum()

@@ -18,9 +18,11 @@ from stackelberg_mfg.bellman.nodes.graded_mesh import GradedMesh
 from stackelberg_mfg.bellman.nodes.grid import Grid, GridLaw, UniformGrid, linearly, smooth_step
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.normal_step import NormalStep
+from stackelberg_mfg.bellman.nodes.risky_grid import RiskyGrid
 from stackelberg_mfg.bellman.nodes.space import Transition
 from stackelberg_mfg.bellman.nodes.spline_means import SplineAxis
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.risk import aversion_of
 
 # Without any noise a bound would make the flow jump with the control. This deviation, in cells, is the least
 # along an axis that has one, and it fades exponentially as the game's own grows.
@@ -34,7 +36,7 @@ _ROUGH_POINTS = {1: 7, 2: 3}
 def grid_on(diffusion: Diffusion, mesh: Mesh, monotone: bool = False) -> Grid:
     if isinstance(mesh, GradedMesh):
         return GradedGrid(diffusion, mesh, monotone)
-    return UniformGrid(diffusion, mesh, monotone)
+    return (RiskyGrid if aversion_of(diffusion.game) else UniformGrid)(diffusion, mesh, monotone)
 
 
 class GradedGrid(Grid):

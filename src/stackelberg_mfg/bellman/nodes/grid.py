@@ -68,6 +68,10 @@ class UniformGrid(Grid):
             values = factor @ values
         return values
 
+    def outlook(self, values: Array) -> Array:
+        """Likewise, as an agent weighs a step."""
+        return self.smooth(values)
+
     def diffuse(self, mass: Array) -> Array:
         """The transpose of `smooth`."""
         for factor in self._transposes:
@@ -86,14 +90,14 @@ class UniformGrid(Grid):
         return self.mesh.position(x + self.game.drift(t, x, alpha, mu, lam) * self.game.dt)
 
     def transition(self, motion: Tensor) -> Transition:
-        return _Step(self, motion)
+        return UniformStep(self, motion)
 
     def possible(self, motion: Tensor) -> Tensor:
         return ((motion >= 0) & (motion <= self._last_cell)).all(-1)
 
     def estimate(self, motion: Tensor, values: Tensor) -> Tensor:
         """By linear interpolation."""
-        table = torch.from_numpy(self.smooth(values.numpy())).view(-1, self.mesh.shape[-1] + 2)
+        table = torch.from_numpy(self.outlook(values.numpy())).view(-1, self.mesh.shape[-1] + 2)
         return linearly(table, (motion + 1) * (2 / (self._last_cell + 2)) - 1)
 
 
@@ -129,11 +133,11 @@ def smooth_step(distance: Tensor, cell: Tensor) -> Tensor:
     return step
 
 
-class _Step(Transition):
+class UniformStep(Transition):
     def __init__(self, grid: UniformGrid, motion: Tensor) -> None:
         self.grid, self.stencil, self.axes = grid, Stencil(grid.mesh.shape, motion), range(motion.shape[-1])
         self._coefficients = math.prod(nodes + 2 for nodes in grid.mesh.shape)
-        self._weights = self.stencil.weights()
+        self.motion, self._weights = motion, self.stencil.weights()
         self._arrays = self.stencil.index.numpy(), self._weights.numpy()
         self._last_read: tuple[Tensor, Tensor] | None = None
 
@@ -143,13 +147,23 @@ class _Step(Transition):
 
     def expect_on(self, date: int, values: Array) -> Array:
         index, weights = self._arrays
-        return np.einsum("kws,kws->ks", self.grid.smooth(values).take(index[date]), weights[date])
+        return np.einsum("kws,kws->ks", self._smooth(values, date).take(index[date]), weights[date])
 
     def carry_on(self, date: int, mass: Array) -> Array:
+        return self._diffuse(self._landed(date, mass), date)
+
+    def _landed(self, date: int, mass: Array) -> Array:
+        """On the spline coefficients, before the noise."""
         index, weights = self._arrays
         spread = weights[date] * mass[:, None]
         landed = np.bincount(index[date].ravel(), spread.ravel(), self._coefficients)
-        return self.grid.diffuse(landed.astype(float, copy=False))
+        return landed.astype(float, copy=False)
+
+    def _smooth(self, values: Array, dates: int | slice) -> Array:
+        return self.grid.smooth(values)
+
+    def _diffuse(self, mass: Array, dates: int | slice) -> Array:
+        return self.grid.diffuse(mass)
 
     def expect(self, values: Tensor) -> Tensor:
         return (self._around(values) * self._weights).sum(-2)
@@ -172,12 +186,13 @@ class _Step(Transition):
             spread.addcmul_(self._slopes[axis], moved[..., None, :, axis])
         coefficients = moved.new_zeros(len(moved), self._coefficients)
         coefficients.scatter_add_(1, self.stencil.index.flatten(1), spread.flatten(1))
-        return torch.from_numpy(self.grid.diffuse(coefficients.numpy().T)).T[:, None]
+        return torch.from_numpy(self._diffuse(coefficients.numpy().T, slice(None))).T[:, None]
 
     def _around(self, values: Tensor) -> Tensor:
         """The coefficients that each landing reads."""
         if self._last_read is None or self._last_read[0] is not values:
-            coefficients = torch.from_numpy(self.grid.smooth(values[:, 0].detach().numpy().T)).T.contiguous()
+            smoothed = self._smooth(values[:, 0].detach().numpy().T, slice(None))
+            coefficients = torch.from_numpy(smoothed).T.contiguous()
             index = self.stencil.index
             self._last_read = values, coefficients.gather(1, index.flatten(1)).view(index.shape)
         return self._last_read[1]

@@ -47,6 +47,17 @@ class Transition(ABC):
         """The second derivative of `expect` in the motion, unless that is zero."""
         return None
 
+    # For risk-sensitive agents, `expect` is a certainty equivalent, and so no longer linear in the values.
+
+    @property
+    def true_law(self) -> "Transition":
+        """The step whose `expect` is the transpose of this one's `carry_on`."""
+        return self
+
+    def tilted(self, values: Tensor) -> "Transition":
+        """The step whose `expect` is the derivative of this one's, at these values."""
+        return self
+
 
 class Space(ABC):
     # The nodes' states (nodes, components), and the initial law on them.

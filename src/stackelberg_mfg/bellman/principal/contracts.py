@@ -35,19 +35,20 @@ class Contracts:
 
     @cached_property
     def _knots(self) -> Mesh | None:
+        """In the coordinates of the mesh's chart."""
         if self.mesh is None:
             return None
         shape = torch.tensor(self.mesh.shape).floor_divide(2).clamp_max(_MOST_KNOTS[len(self.mesh.shape)])
         spacing = (self.mesh.box[1] - self.mesh.box[0]) / (shape - 1)
-        return Mesh(self.mesh.low, tuple(spacing.tolist()), tuple(shape.tolist()))
+        return Mesh(tuple(self.mesh.box[0].tolist()), tuple(spacing.tolist()), tuple(shape.tolist()))
 
     @cached_property
     def _places(self) -> Tensor:
         """The state at which each of the payment's weights counts most."""
-        if (knots := self._knots) is None:
+        if self.mesh is None or (knots := self._knots) is None:
             return torch.eye(self.states, dtype=torch.float64)
         corner = tuple((knots.states[0] - knots.cell_size).tolist())
-        return Mesh(corner, knots.spacing, tuple(count + 2 for count in knots.shape)).states
+        return self.mesh.chart.state(Mesh(corner, knots.spacing, tuple(n + 2 for n in knots.shape)).states)
 
     @property
     def low(self) -> Tensor:
@@ -100,5 +101,7 @@ class Contracts:
 
     def _stencil(self, x: Tensor) -> Stencil:
         """Beyond the knots the payment stays as it is."""
+        assert self.mesh is not None
         assert self._knots is not None
-        return Stencil(self._knots.shape, self._knots.position(x.clamp(*self._knots.box)))
+        place = self.mesh.chart.coordinate(x).clamp(*self._knots.box)
+        return Stencil(self._knots.shape, self._knots.position(place))
