@@ -15,9 +15,7 @@ from run_helpers import ROOT, summary_of
 from scipy.optimize import brentq
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.verdict import certify
-from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.models import EmissionsTax
 
 
@@ -113,10 +111,10 @@ def test_an_initial_policy_finds_a_valley_that_is_too_narrow_for_the_search():
 
 
 def test_a_standard_error_that_swamps_the_gain_fails():
-    answer = smfg.solve_equilibrium(EmissionsTax(dt=0.5), 0.5, N=64)._answer
-    evidence = Evidence(Estimate(0, 0), "", None, None, None, False)
-    assert certify(answer, evidence, 0.01, 1.0).passed
-    assert "standard error" in certify(answer, evidence, 25_001, 1.0).failures[0]
+    with smfg.solve_equilibrium(EmissionsTax(dt=0.5), 0.5, N=64)._examined() as evidence:
+        assert certify(evidence).passed
+        evidence.stderr = 25_001
+        assert "standard error" in certify(evidence).failures[0]
 
 
 @pytest.mark.slow

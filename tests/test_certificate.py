@@ -129,7 +129,9 @@ class Measured(Answer):
         return check
 
     def verdict(self):
-        return certify(self, Evidence(self.gain, "", self.distance, None, None, False), 0.0, 1.0)
+        evidence = Evidence(self, self.game, None, False, 0.0)
+        evidence.deviation = self.gain, ""
+        return certify(evidence)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stackelberg_mfg.certificate.verdict import certify, faults
 from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.preparation import may_fall_back
@@ -35,26 +36,31 @@ def _patience(prepared: BaseGame) -> int:
 
 def concluded(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:
     """A trained game's solution or, if another attempt may do better, the game prepared for that."""
-    to_tables = may_fall_back(prepared)
-    if to_tables and (divergence or prepared.solver.cut_short):
-        return _next(prepared, "It diverged." if divergence else "It stalled.", "bellman", None)
+    if may_fall_back(prepared):
+        return _certified_or_on_tables(prepared, divergence)
+    solution = Solution.from_game(prepared)
+    certificate, optima = solution.certificate, solution.certificate.local_optima
+    if "valley" in certificate._failed and optima and optima[0].policy.size and _may_restart(prepared):
+        return _next(prepared, certificate.failures[0], prepared.solver.settings.solver, optima[0].policy)
+    return solution
+
+
+def _certified_or_on_tables(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:
+    """The first fault ends the examination. What it has searched by then is not searched again."""
+    if divergence or prepared.solver.cut_short:
+        return _next(prepared, "It diverged." if divergence else "It stalled.", "bellman")
     try:
         solution = Solution.from_game(prepared)
-        certificate = solution.certificate
+        with solution._examined() as evidence:
+            if (fault := next(faults(evidence), None)) is None:
+                solution.certificate = certify(evidence)
+                return solution
     except DivergenceError as error:
-        if not to_tables:
-            raise
-        return concluded(prepared, error)
-
-    failed, optima = set(certificate._failed), certificate.local_optima
-    better = optima[0].policy if optima and optima[0].policy.size else None
-    if to_tables and failed - {"uniqueness"}:
-        solver = "bellman"
-    elif "valley" in failed and better is not None and _may_restart(prepared):
-        solver = prepared.solver.settings.solver
-    else:
-        return solution
-    return _next(prepared, certificate.failures[0].split(" Try ")[0], solver, better)
+        return _certified_or_on_tables(prepared, error)
+    successor = _next(prepared, fault[1], "bellman")
+    if (search := evidence.search_so_far) and search.stage == "refine":
+        successor.solver.progress = search
+    return successor
 
 
 def _may_restart(prepared: BaseGame) -> bool:
@@ -64,11 +70,12 @@ def _may_restart(prepared: BaseGame) -> bool:
     return open_ended and solver.settings.solver != "bellman" and len(solver.earlier) < _MOST_ATTEMPTS - 1
 
 
-def _next(prepared: BaseGame, reason: str, solver: str, policy: np.ndarray | None) -> BaseGame:
+def _next(prepared: BaseGame, reason: str, solver: str, policy: np.ndarray | None = None) -> BaseGame:
     before: Settings = prepared.solver.settings
     way = f"with solver={solver}" if solver != before.solver else "from the better policy"
     start = before.initial_policy if policy is None else policy
     settings = replace(prepared._requested, solver=solver, policy=before.policy, initial_policy=start)
+    reason = reason.split(" Try ")[0]
     return start_again(
         prepared, settings, f"solver={before.solver} gave no answer, so solver=auto went on {way}. {reason}"
     )

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg import restoring
-from stackelberg_mfg.certificate.evidence import cost_scale, gather
+from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.verdict import Certificate, certify
 from stackelberg_mfg.engine.findings import Equilibrium
 from stackelberg_mfg.engine.queries import Paths, to_array
@@ -85,13 +86,17 @@ class Solution:
 
     @cached_property
     def certificate(self) -> Certificate:
+        with self._examined() as evidence:
+            return certify(evidence)
+
+    @contextmanager
+    def _examined(self) -> Iterator[Evidence]:
         with reusing_memory(), own_torch_modes():
-            answer, problem, game = self._answer, self._problem, in_double_precision(self.game)
-            with torch.no_grad():
-                evidence = gather(answer, game, problem.tables(), problem.terminal_policy)
-            stderr = self.principal_cost_stderr
-            scale = evidence.valleys.gain if evidence.valleys else cost_scale(answer, game) if stderr else 0.0
-            return certify(answer, evidence, stderr, scale)
+            tables = self._problem.tables()
+            game = tables.game if tables else in_double_precision(self.game)
+            yield Evidence(
+                self._answer, game, tables, self._problem.terminal_policy, self.principal_cost_stderr
+            )
 
     @property
     def equilibria(self) -> list[Equilibrium]:

@@ -1,7 +1,7 @@
-"""Gather what the verdict rests on: on tables where they hold the game, and else from the answer."""
+"""What the verdict rests on: from tables where they hold the game, and else from the answer."""
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,6 +10,7 @@ from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.choosing import beyond_a_grid, has_finite_states
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.certificate.advantage import global_gain
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
 from stackelberg_mfg.engine.answer import Answer
@@ -19,35 +20,78 @@ from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
 
 
-@dataclass(frozen=True)
 class Evidence:
-    exploitability: Estimate
-    deviation_width: str
-    stationarity: Estimate | None
-    equilibria: Equilibria | None
-    valleys: Valleys | None
-    # Whether `valleys.missed` is exact enough to judge the answer's own valley too.
-    exact_costs: bool
-    # For networks: the principal's cost in the equilibrium on tables, or NaN if none was found there.
-    cost_on_tables: float | None = None
+    """Each measurement is made when it is first read, so whoever stops at a failure is spared the rest.
 
+    `game` is in double precision, and `tables` are its nodes if they can hold all of it. `stderr` is the
+    standard error of the principal's cost.
+    """
 
-def gather(answer: Answer, game: Any, tables: Discretisation | None, terminal_policy: bool) -> Evidence:
-    """`game` is in double precision, and `tables` are its nodes if they can hold all of it."""
-    (gain, width), cost = _best_deviation(answer, game), None
-    if tables and not (answer.on_tables or game.payment):
-        examiner = TableExaminer(answer, tables, terminal_policy)
-        cost = math.nan
-        if examiner.own.solved.found and tables.holds(examiner.own.solved):
-            cost = examiner.own.cost
-            if answer.rule is not None:
-                return Evidence(gain, width, None, examiner.equilibria(), None, True, cost)
-            optimality, whole = examiner.optimality(), examiner.table is not None
-            distance = Estimate(optimality.distance, 0.0) if whole else answer.stationarity()
-            return Evidence(gain, width, distance, examiner.equilibria(), optimality.valleys, whole, cost)
-    return Evidence(
-        gain, width, answer.stationarity(), answer.equilibria(), answer.valleys(), answer.on_tables, cost
-    )
+    def __init__(
+        self, answer: Answer, game: Any, tables: Discretisation | None, terminal_policy: bool, stderr: float
+    ) -> None:
+        self.answer, self.stderr, self._game, self._examiner = answer, stderr, game, None
+        if tables and not (answer.on_tables or game.payment):
+            self._examiner = TableExaminer(answer, tables, terminal_policy)
+
+    @cached_property
+    @torch.no_grad()
+    def deviation(self) -> tuple[Estimate, str]:
+        """What one agent gains at most, and a sentence on how widely that was sought."""
+        return _best_deviation(self.answer, self._game)
+
+    @cached_property
+    @torch.no_grad()
+    def stationarity(self) -> Estimate | None:
+        if self._confirming and self.answer.rule is not None:
+            return None
+        if self._confirming and self._confirming.table is not None:
+            return Estimate(self._confirming.optimality.distance, 0.0)
+        return self.answer.stationarity()
+
+    @cached_property
+    @torch.no_grad()
+    def valleys(self) -> Valleys | None:
+        if not self._confirming:
+            return self.answer.valleys()
+        return self._confirming.optimality.valleys if self.answer.rule is None else None
+
+    @cached_property
+    @torch.no_grad()
+    def equilibria(self) -> Equilibria | None:
+        return (self._confirming or self.answer).equilibria()
+
+    @cached_property
+    def at_stake(self) -> float:
+        """For the principal."""
+        if self.valleys:
+            return self.valleys.gain
+        return _cost_scale(self.answer, self._game) if self.stderr else 0.0
+
+    @property
+    def exact_costs(self) -> bool:
+        """Whether `valleys.missed` is exact enough to judge the answer's own valley too."""
+        return self._confirming.table is not None if self._confirming else self.answer.on_tables
+
+    @property
+    def cost_on_tables(self) -> float | None:
+        """For networks: the principal's cost in the equilibrium on tables, or NaN if none was found there."""
+        if self._examiner is None:
+            return None
+        return self._examiner.own.cost if self._confirming else math.nan
+
+    @property
+    def search_so_far(self) -> Progress | None:
+        """The principal's search on tables, if one has been made."""
+        return self._examiner.progress if self._examiner else None
+
+    @cached_property
+    @torch.no_grad()
+    def _confirming(self) -> TableExaminer | None:
+        """The examiner, if it finds an equilibrium near the answer's."""
+        examiner = self._examiner
+        found = examiner and examiner.own.solved.found and examiner.nodes.holds(examiner.own.solved)
+        return examiner if found else None
 
 
 def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
@@ -66,7 +110,7 @@ def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
 
 
 @torch.no_grad()
-def cost_scale(answer: Answer, game: Any) -> float:
+def _cost_scale(answer: Answer, game: Any) -> float:
     """For a principal with no gain to measure by: how her cost differs among agents, and from rest."""
     paths = answer.queries.reference_paths()
     x, alpha, lam = (

@@ -19,6 +19,7 @@ from stackelberg_mfg.engine.findings import Equilibria
 from stackelberg_mfg.equations.population import Population
 
 
+@torch.no_grad()
 def policy_of(answer: Answer) -> tuple[Policy, Tensor | None]:
     """The answer's policy on tables, and its table (dates + 1, components) if it reads only time."""
     game, queries = answer.game, answer.queries
@@ -46,6 +47,8 @@ class TableExaminer:
     def __init__(self, answer: Answer, nodes: Discretisation, terminal_policy: bool) -> None:
         self.answer, self.nodes, self.terminal_policy = answer, nodes, terminal_policy
         self.policy, self.table = policy_of(answer)
+        # Set by `optimality`. Dynamic programming can go on from it.
+        self.progress: Progress | None = None
 
     @cached_property
     def own(self) -> Choice:
@@ -56,6 +59,7 @@ class TableExaminer:
     def equilibria(self) -> Equilibria | None:
         return equilibria(self.nodes, self.own.solved) if self.own.solved.found else None
 
+    @cached_property
     def optimality(self) -> Optimality:
         policies = Policies.of(
             self.nodes.game, self.answer.settings.policy == "constant", self.terminal_policy
@@ -64,6 +68,7 @@ class TableExaminer:
         progress = Progress()
         while progress.stage not in ("refine", "done"):
             progress = finish(search.advance(progress))
+        self.progress = progress
         curvature = min((one.curvature for one in progress.optima if one.cost < math.inf), default=0.0)
         weights = search.zero if search.initial is None else search.initial
         return Optimality.of(

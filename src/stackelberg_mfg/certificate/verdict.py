@@ -68,20 +68,30 @@ class Certificate:
         }
 
 
-def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> Certificate:
-    """`stderr` is that of the principal's cost, and `scale` what is at stake for her."""
-    gain, distance, valleys = evidence.exploitability, evidence.stationarity, evidence.valleys
-    relative = gain.value / answer.score.control_benefit if gain.value else 0.0
-    shortfall = answer.score.participation_shortfall if answer.game.payment else None
+def faults(evidence: Evidence) -> Iterator[tuple[str, str]]:
+    """The checks that another solver might pass, by name and with what to try. The cheap ones come first."""
+    answer, stderr = evidence.answer, evidence.stderr
+    sound = True
+    for fault in _measured_faults(answer, evidence):
+        sound = False
+        yield fault
+    if sound and (clash := _disagreement(answer, evidence, 5 * stderr + DISAGREEMENT * evidence.at_stake)):
+        yield "tables", f"{clash} Try {answer.advice('agents')}."
+    elif sound and answer.cut_short:
+        yield "settling", f"Training stopped before the solver had settled. Try {answer.advice('settling')}."
 
-    failures = [("solver", fault) for fault in answer.faults()]
+
+def _measured_faults(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
+    yield from (("solver", fault) for fault in answer.faults())
+    gain, relative = evidence.deviation[0], _relative_exploitability(evidence)
     if not relative <= EXPLOITABILITY:
         text = (
             f"The agents are not in equilibrium: one gains {gain.value:.2g} by deviating, which is "
             f"{relative:.2g} of what her control is worth (limit {EXPLOITABILITY:g})."
         )
-        failures.append(("agents", f"{text} Try {answer.advice('agents')}."))
-    failures += _principal(answer, evidence)
+        yield "agents", f"{text} Try {answer.advice('agents')}."
+    yield from _principal(answer, evidence)
+    shortfall = answer.score.participation_shortfall if answer.game.payment else None
     if (
         shortfall
         and not shortfall.value <= 4 * shortfall.stderr + PARTICIPATION * answer.score.control_benefit
@@ -92,20 +102,25 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
         else:
             text += " The reported cost includes the top-up that they need."
             text += f" Try {answer.advice('participation')}."
-        failures.append(("participation", text))
+        yield "participation", text
+    stderr, scale = evidence.stderr, evidence.at_stake
     # With nothing at stake, a cost is a constant, and what is left of its error is rounding.
     if scale and not stderr <= NOISE * scale:
         text = (
             f"The cost's standard error, {stderr:.2g}, is too large beside the {scale:.2g} that is at stake."
         )
-        failures.append(("noise", f"{text} Try {answer.advice('noise')}."))
-    if not failures and (clash := _disagreement(answer, evidence, 5 * stderr + DISAGREEMENT * scale)):
-        failures.append(("tables", f"{clash} Try {answer.advice('agents')}."))
-    if answer.cut_short and not failures:
-        failures.append(
-            ("settling", f"Training stopped before the solver had settled. Try {answer.advice('settling')}.")
-        )
+        yield "noise", f"{text} Try {answer.advice('noise')}."
 
+
+def _relative_exploitability(evidence: Evidence) -> float:
+    gain = evidence.deviation[0].value
+    return gain / evidence.answer.score.control_benefit if gain else 0.0
+
+
+def certify(evidence: Evidence) -> Certificate:
+    answer, failures = evidence.answer, list(faults(evidence))
+    (gain, deviation_width), distance, valleys = evidence.deviation, evidence.stationarity, evidence.valleys
+    shortfall = answer.score.participation_shortfall if answer.game.payment else None
     notices = []
     if not (evidence.equilibria or failures or answer.game.payment):
         notices.append("No other equilibria could be sought, so this one may not be unique.")
@@ -118,7 +133,7 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
         else:
             notices.append(doubt)
     searches = {
-        "best_response": evidence.deviation_width,
+        "best_response": deviation_width,
         "equilibria": evidence.equilibria.width
         if evidence.equilibria
         else "No other equilibria were sought.",
@@ -128,7 +143,7 @@ def certify(answer: Answer, evidence: Evidence, stderr: float, scale: float) -> 
     return Certificate(
         exploitability=gain.value,
         exploitability_stderr=gain.stderr,
-        relative_exploitability=relative,
+        relative_exploitability=_relative_exploitability(evidence),
         stationarity=distance.value if distance else None,
         stationarity_stderr=distance.stderr if distance else None,
         participation_shortfall=shortfall.value if shortfall else None,
