@@ -21,9 +21,16 @@ _CONFLICTS = {
     ("volatility", "finite states"): "Its noise is in its jumps.",
     ("state_bounds", "finite states"): "A state with no jump out of it absorbs.",
     ("payment_bounds", "no payment"): "Set payment = True.",
+    ("payment_bounds", "solver=explicit_payment"): "Such a payment is unbounded. Use solver=auto.",
+    ("payment_bounds", "solver=penalty"): "Its loss takes participation to bind. Use solver=auto.",
+    ("payment_bounds", "networks for finite states"): "Use solver=bellman, with a policy of t and no lstm.",
+    ("risk", "solver=penalty"): "Its loss would be that of another game on the time grid. Use solver=auto.",
+    ("risk", "finite states"): "It needs normal noise.",
+    ("risk", "common noise without an explicit payment"): "Each agent would fear other common shocks.",
+    ("risk", "volatility"): "No solver has this pair yet.",
+    ("risk", "solver=lagrangian"): "This solver does not have it yet.",
+    ("risk", "solver=nested"): "This solver does not have it yet.",
     ("payment_bounds", "a payment"): "No solver has this feature yet.",
-    ("risk", "a payment"): "No solver has this feature yet.",
-    ("risk", "no payment"): "No solver has this feature yet.",
 }
 
 
@@ -36,8 +43,11 @@ def traits_of(game: BaseGame, settings: Settings) -> set[str]:
     traits.add("a payment" if game.payment else "no payment")
     if finite:
         traits.add("finite states")
+        traits |= set() if settings.solver == "bellman" else {"networks for finite states"}
     elif game.rho > 0:
         traits.add("common noise")
+        if settings.solver != "explicit_payment":
+            traits.add("common noise without an explicit payment")
     return traits
 
 

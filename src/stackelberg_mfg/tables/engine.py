@@ -49,9 +49,11 @@ class ChainEngine(Chain, Engine):
         return ChainProbe.draw(self, dates, populations, agents)
 
     def check_settings(self, settings: Settings) -> None:
-        if self.game.payment and self.game.defines("utility"):
+        if self.game.payment and self.game.defines("utility") and settings.solver != "bellman":
             name = name_of(self.game)
-            raise InputError(f"{name} defines a utility, but finite games support only U(ξ) = ξ.")
+            raise InputError(
+                f"{name} defines a utility, but without payment_bounds finite games support only U(ξ) = ξ."
+            )
         if settings.solver == "penalty" and settings.penalty_function != "quadratic":
             raise InputError(
                 "A finite game carries only the moments of R, so it needs penalty_function=quadratic."

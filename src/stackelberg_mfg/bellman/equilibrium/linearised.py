@@ -60,27 +60,30 @@ class Linearised:
         )
         own = response.controls.detach().requires_grad_()
         (cost, motion), terminal = problem.stage(own), problem.terminal()
-        by_date = partial(_values_from, step, pi), partial(forward, step, pi)
+        # Risk-sensitive agents weigh a change of the values by another law than the one that moves them.
+        ahead, moved = response.values[1:], _change(motion)
+        weighed, law = step.tilted(ahead), step.true_law
 
         # By the envelope theorem the values change as if the controls stayed.
-        ahead, moved = response.values[1:], _change(motion)
         p = step.costate(ahead)
         d_q = _change(cost) + problem.space.by_node(p * moved)
-        d_values = linear(torch.cat([(pi * d_q).sum(1, keepdim=True), _change(terminal)]), *by_date)[1:]
-        p = p + linear(d_values, step.costate, step.displace)
+        d_costs = torch.cat([(pi * d_q).sum(1, keepdim=True), _change(terminal)])
+        d_values = linear(d_costs, partial(_values_from, weighed, pi), partial(forward, weighed, pi))[1:]
+        p = p + linear(d_values, weighed.costate, weighed.displace)
         if (curvature := step.curvature(ahead)) is not None:
             p = p + times(curvature, moved)
         d_alpha = -times(response.gain, _change(hamiltonian_slope(cost, motion, own, p)))
         for slope, component in zip(response.motion_slopes, d_alpha.unbind(-1), strict=True):
             moved = moved + slope * problem.space.like_motion(component)
-        arrivals = linear(problem.space.like_motion(flow.occupation) * moved, step.displace, step.costate)
+        arrivals = linear(problem.space.like_motion(flow.occupation) * moved, law.displace, law.costate)
 
         d_pi = torch.zeros_like(pi)
         if pi.shape[1] > 1:
-            d_q = d_q + linear(d_values, step.expect, partial(_carry, step))
+            d_q = d_q + linear(d_values, weighed.expect, partial(_carry, weighed))
             d_pi = -pi * (d_q - (pi * d_q).sum(1, keepdim=True)) / temperature
-            arrivals = arrivals + linear(flow.mass[:-1] * d_pi, partial(_carry, step), step.expect)
-        d_mass = linear(torch.cat([torch.zeros_like(arrivals[:1]), arrivals]), *reversed(by_date))
+            arrivals = arrivals + linear(flow.mass[:-1] * d_pi, partial(_carry, law), law.expect)
+        arrivals = torch.cat([torch.zeros_like(arrivals[:1]), arrivals])
+        d_mass = linear(arrivals, partial(forward, law, pi), partial(_values_from, law, pi))
         self.flow = Flow(flow.mass + d_mass, flow.controls + d_alpha, pi + d_pi)
         self.image = crowds.pack(self.flow)
 
