@@ -18,10 +18,11 @@ from stackelberg_mfg import restoring
 from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.verdict import Certificate, certify
 from stackelberg_mfg.engine.findings import Equilibrium
-from stackelberg_mfg.engine.queries import Paths, to_array
+from stackelberg_mfg.engine.queries import Paths, Queries, shared_along, to_array
 from stackelberg_mfg.engine.score import Array, Curves
 from stackelberg_mfg.equations.discounted import payment_factor
 from stackelberg_mfg.equations.payment_bounds import payment_range
+from stackelberg_mfg.equations.shared import Shared
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
@@ -131,6 +132,11 @@ class Solution:
         return self._score.final_state
 
     @property
+    def final_stock(self) -> Array | None:
+        """The shared stocks at T, if the game has any."""
+        return self._score.final_stock
+
+    @property
     def exact_curves(self) -> Curves:
         return dict(self._exact.curves) if self._exact else {}
 
@@ -151,6 +157,7 @@ class Solution:
             "principal_cost": self.principal_cost,
             "principal_cost_stderr": self.principal_cost_stderr,
             "final_state": [float(v) if math.isfinite(v) else None for v in self.final_state],
+            "final_stock": None if self.final_stock is None else self.final_stock.tolist(),
             "terminal_residual": self._score.terminal_residual,
             **self.certificate._summary(),
             "grid_nodes": None,
@@ -168,13 +175,14 @@ class Solution:
             name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in figures.items()
         }
 
-    def policy(self, t: Any, x: Any = None, population: Any = None) -> Array:
-        """λ. Under common noise, `population` holds the others' states at that time."""
-        return self._over_time(t, x, lambda date: self._answer.queries.policy(date, x, population))
+    def policy(self, t: Any, x: Any = None, population: Any = None, stock: Any = None) -> Array:
+        """λ. Under common noise, `population` holds the others' states then, and `stock` the stocks."""
+        queries = self._queries_at(stock)
+        return self._over_time(t, x, lambda date: queries.policy(date, x, population))
 
-    def control(self, t: Any, x: Any = None, population: Any = None) -> Array:
-        """An agent's equilibrium control. Under common noise, `population` holds the others' states."""
-        queries = self._answer.queries
+    def control(self, t: Any, x: Any = None, population: Any = None, stock: Any = None) -> Array:
+        """An agent's equilibrium control. `population` and `stock` are as for `policy`."""
+        queries = self._queries_at(stock)
         return self._over_time(
             t, x, lambda date: queries.played(date, x, queries.control(date, x, population), population)
         )
@@ -204,6 +212,7 @@ class Solution:
         checked = Settings(N=N, seed=seed)
         queries = self._answer.queries
         paths = queries.simulate(checked.N or N, checked.seed)
+        queries = queries.given(shared_along(paths))
         controls = [
             queries.played(date, x, torch.from_numpy(alpha), x if queries.agents_interact else None)
             for date, (x, alpha) in enumerate(zip(paths.states, paths.controls, strict=False))
@@ -228,6 +237,19 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return verdict_html(type(self.game).__name__, self.summary())
+
+    @own_torch_modes()
+    @torch.no_grad()
+    def _queries_at(self, stock: Any) -> Queries:
+        queries, usual = self._answer.queries, self.final_stock
+        if stock is None:
+            return queries
+        if usual is None or not getattr(self.game, "rho", 0):
+            raise InputError("`stock` is for a game with a shared stock, which common noise makes random.")
+        levels = torch.tensor(np.array(stock, dtype=float)).flatten()
+        if levels.shape != usual.shape:
+            raise InputError(f"`stock` must hold {len(usual)} number(s), one a stock.")
+        return queries.given(Shared(None, levels.expand(self.game.time_steps + 1, 1, 1, -1)))
 
     @own_torch_modes()
     @torch.no_grad()

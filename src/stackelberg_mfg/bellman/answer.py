@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of, equilibria
+from stackelberg_mfg.bellman.equilibrium.market import shared_by
 from stackelberg_mfg.bellman.equilibrium.solve import deviation
 from stackelberg_mfg.bellman.principal.descent import Choice
 from stackelberg_mfg.bellman.principal.optimality import Optimality
@@ -19,7 +20,7 @@ from stackelberg_mfg.bellman.queries import queries_of
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
 from stackelberg_mfg.engine.queries import Queries
-from stackelberg_mfg.engine.score import Curves, Estimate, Score
+from stackelberg_mfg.engine.score import Curves, Estimate, Score, final_stock
 from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.equations.risk import UNBOUNDED
 from stackelberg_mfg.errors import DivergenceError
@@ -64,7 +65,12 @@ class BellmanAnswer(Answer):
             ) from None
         cost, nothing = Estimate(solved.cost, 0.0), Estimate(0.0, 0.0)
         curves, final = curves_of(solved), (solved.flow.mass[-1, 0] @ solved.problem.space.x).numpy()
-        self.score = Score(cost, cost.value, nothing, 0.0, self._deviation.worth, curves, final, None)
+        facing = solved.problem.facing(solved.flow, solved.policy)
+        self.score = replace(
+            Score(cost, cost.value, nothing, 0.0, self._deviation.worth, curves, final, None),
+            final_stock=final_stock(shared_by(facing)),
+            market_imbalance=float(solved.problem.imbalances(solved.flow, facing).abs().max()),
+        )
         self.deviation_width = self.nodes.deviation_width(solved)
 
     @cached_property

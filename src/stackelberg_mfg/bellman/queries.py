@@ -10,6 +10,7 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.discretisation.base import Solved
+from stackelberg_mfg.bellman.equilibrium.market import shared_by
 from stackelberg_mfg.bellman.nodes.chain import Chain
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.engine.noise import seed_of
@@ -89,7 +90,12 @@ class _ChainQueries(_TableQueries):
             [self.policy(date, states[date].numpy(), None) for date in range(self.dates + 1)]
         )
         return self._paths(
-            states, torch.stack(controls), policy, self._values[dates, states], self.payment(states.numpy())
+            states,
+            torch.stack(controls),
+            policy,
+            self._values[dates, states],
+            self.payment(states.numpy()),
+            shared_by(self.facing),
         )
 
 
@@ -142,7 +148,14 @@ class _GridQueries(_TableQueries):
             states.append(diffusion.step(t, x[None, None], alpha, mu, lam, normals[date + 1])[0, 0])
         policy = torch.stack([self.policy(date, x, None) for date, x in enumerate(states)])
         values = torch.stack([self.value(date, x) for date, x in enumerate(states)])
-        return self._paths(torch.stack(states), torch.stack(controls), policy, values, self._paid(states[-1]))
+        return self._paths(
+            torch.stack(states),
+            torch.stack(controls),
+            policy,
+            values,
+            self._paid(states[-1]),
+            shared_by(self.facing),
+        )
 
 
 def _refuse(population: Any) -> None:

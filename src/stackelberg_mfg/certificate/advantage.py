@@ -19,7 +19,7 @@ from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
-from stackelberg_mfg.engine.queries import Paths, Queries
+from stackelberg_mfg.engine.queries import Paths, Queries, shared_along
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
@@ -35,7 +35,8 @@ def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Es
     states, played = (torch.from_numpy(array)[:, None] for array in (paths.states, paths.controls))
 
     def crowd(dates: slice, with_controls: bool) -> Population:
-        return Population(states[dates], played[dates] if with_controls else None)
+        mu = Population(states[dates], played[dates] if with_controls else None)
+        return shared_along(paths).seen(mu, dates, with_controls)
 
     extent, deviation = nodes.room_for(states[:, 0])
     space = grid_on(nodes.diffusion, nodes.covering(extent, deviation, 0))

@@ -15,9 +15,11 @@ from stackelberg_mfg.certificate.advantage import global_gain
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
+from stackelberg_mfg.engine.queries import shared_along
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.shared import Shared
 
 
 class Evidence:
@@ -118,15 +120,23 @@ def _cost_scale(answer: Answer, game: Any) -> float:
     )
     t = torch.from_numpy(paths.t[:-1]).view(-1, 1, 1, 1)
 
-    def costs(x: torch.Tensor, alpha: torch.Tensor, lam: torch.Tensor = lam) -> torch.Tensor:
+    shared = shared_along(paths)
+
+    def costs(
+        x: torch.Tensor, alpha: torch.Tensor, lam: torch.Tensor = lam, shared: Shared = shared
+    ) -> torch.Tensor:
         running = per_agent(
-            game.principal_running_cost(t, x[:-1], alpha, Population(x[:-1], alpha), lam), x[:-1]
+            game.principal_running_cost(t, x[:-1], alpha, shared.running(Population(x[:-1], alpha)), lam),
+            x[:-1],
         )
         return running.sum(0) * game.dt + per_agent(
-            game.principal_terminal_cost(x[-1], Population(x[-1]), lam[-1]), x[-1]
+            game.principal_terminal_cost(x[-1], shared.before_trade(Population(x[-1])), lam[-1]), x[-1]
         )
 
-    own, at_rest = costs(x, alpha), costs(x[:1].expand_as(x), alpha[:1].expand_as(alpha))
+    def first(path: torch.Tensor) -> torch.Tensor:
+        return path[:1].expand_as(path)
+
+    own, at_rest = costs(x, alpha), costs(first(x), first(alpha), lam, shared.map(first))
     moved = min(
         abs(one - float(at_rest.mean())) for one in (float(own.mean()), answer.score.principal_cost.value)
     )

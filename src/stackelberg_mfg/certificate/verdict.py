@@ -9,6 +9,7 @@ from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.tolerances import (
     DISAGREEMENT,
     EXPLOITABILITY,
+    IMBALANCE,
     MISSED_GAIN,
     NOISE,
     PARTICIPATION,
@@ -82,6 +83,13 @@ def faults(evidence: Evidence) -> Iterator[tuple[str, str]]:
 
 
 def _measured_faults(answer: Answer, evidence: Evidence) -> Iterator[tuple[str, str]]:
+    if not (imbalance := answer.score.market_imbalance) <= IMBALANCE:
+        text = (
+            f"A market has not cleared: on some date its excess demand is {imbalance:.2g} of what is traded "
+            f"(limit {IMBALANCE:g}). Try wider control_bounds, or a demand or supply that responds more to "
+            "the price: on that date there may be no price that clears it."
+        )
+        yield "market", text
     yield from (("solver", fault) for fault in answer.faults())
     gain, relative = evidence.deviation[0], _relative_exploitability(evidence)
     if not relative <= EXPLOITABILITY:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from stackelberg_mfg.checks import choices, gradients, shapes, spelling, weights
+from stackelberg_mfg.checks import choices, gradients, shapes, shared, spelling, weights
 from stackelberg_mfg.checks.weights import ignores_weights
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.equations.view import as_written
@@ -31,6 +31,7 @@ def check_game(engine: Engine, optimising: bool, on_tables: bool = False) -> Fin
         if isinstance(game, FiniteStateGame):
             weights.check_shares_are_weighed(probe)
         (choices.check_candidate if on_tables else choices.check_minimiser)(probe)
+        shared.check_market(engine)
         choices.check_utility(engine)
         engine.check_dynamics()
         coupled = not on_tables and choices.controls_are_coupled(probe)

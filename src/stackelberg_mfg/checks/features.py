@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from stackelberg_mfg.checks.code import class_members
+from stackelberg_mfg.checks.shared import check_stock_is_whole
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.declarations import DECLARATIONS, Declaration, declared, declares
 from stackelberg_mfg.equations.payment_bounds import payment_range
@@ -20,6 +21,11 @@ from stackelberg_mfg.settings import Settings
 _CONFLICTS = {
     ("volatility", "finite states"): "Its noise is in its jumps.",
     ("state_bounds", "finite states"): "A state with no jump out of it absorbs.",
+    (
+        "excess_demand",
+        "discrete actions",
+    ): "State it as a FiniteGame, or write the price as a function of mu.",
+    ("stock_drift", "discrete actions"): "State it as a FiniteGame.",
     ("payment_bounds", "no payment"): "Set payment = True.",
     ("payment_bounds", "solver=explicit_payment"): "Such a payment is unbounded. Use solver=auto.",
     ("payment_bounds", "solver=penalty"): "Its loss takes participation to bind. Use solver=auto.",
@@ -41,6 +47,8 @@ def traits_of(game: BaseGame, settings: Settings) -> set[str]:
     traits |= {name for name in DECLARED_BY_SIGNATURE if declares(game, name)}
     traits |= {f"{name}={getattr(settings, name)}" for name in ("solver", "network", "policy")}
     traits.add("a payment" if game.payment else "no payment")
+    if game._dynamics == "actions":
+        traits.add("discrete actions")
     if finite:
         traits.add("finite states")
         traits |= set() if settings.solver == "bellman" else {"networks for finite states"}
@@ -62,6 +70,7 @@ def check_declarations(game: BaseGame) -> None:
             raise InputError(f"{name}.{member} is {value}, which belongs in {homes}.")
     if callable(game.control_bounds) and not declares(game, "control_bounds"):
         raise InputError(f"As a method, {name}.control_bounds must be control_bounds(self, t, x, mu, lam).")
+    check_stock_is_whole(game)
     for member, check in _CHECKS.items():
         if declaration := declared(game, member):
             check(game, declaration)

@@ -82,7 +82,7 @@ def _moved(probe: Probe, argument: str, along: Tensor) -> Probe:
     probe = probe.map(lambda values: values.expand(-1, len(along), -1, -1))
     move = {
         "x": probe.with_states_moved,
-        "mu": probe.with_law_moved,
+        "mu": lambda s: probe.with_law_moved(s).with_shared_moved(s),
         "alpha": probe.with_controls_moved,
         "lam": probe.with_policy_moved,
     }

@@ -44,7 +44,7 @@ def check_shapes(engine: Engine) -> Probe:
         _compare(where, whole, _evaluate(own_policy, name), "depends on the shape of lam", _AXES)
         part = _evaluate(probe.select(1, slice(2, 3)), name)
         _compare(where, whole[1, 2:3], part, "mixes different dates or populations", _AXES)
-        if name != "statistics" and some != slice(None):
+        if name not in ("statistics", "stock_drift") and some != slice(None):
             few = replace(probe, x=probe.x[:, :, some], alpha=probe.alpha[:, :, some], p=probe.p[:, :, some])
             advice = "Read the population from mu: mu.mean, mu.expect(...) or mu.states, not from x or alpha."
             _compare(where, whole[:, :, some], _evaluate(few, name), "mixes different agents", advice)
@@ -82,7 +82,11 @@ def _evaluate(probe: Probe, name: str) -> Tensor:
         result = result.expand(shape)
     else:
         lengths = {"drift": game.state_dim, "volatility": game.state_dim, "minimiser": game.control_dim}
+        if probe.price is not None:
+            lengths["excess_demand"] = probe.price.shape[-1]
         last = lengths.get(name, result.shape[-1:].numel())
+        if name == "stock_drift" and probe.stock is not None:
+            last = probe.stock.shape[-1]
         shape = (*x.shape[:-2], x.shape[-2] if name in lengths else 1, last)
         if not _broadcasts(result, shape) or result.shape[-1] != last:
             raise InputError(

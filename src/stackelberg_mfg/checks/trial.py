@@ -16,6 +16,7 @@ from stackelberg_mfg.equations.declarations import DECLARATIONS, declared, decla
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.jumps import jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
+from stackelberg_mfg.equations.shared import at_start, has_stock
 from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE, SIGNATURES
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.discrete_game import DiscreteGame
@@ -40,6 +41,7 @@ def equations_of(game: BaseGame) -> list[str]:
     idle += ["initial_state", "statistics"] if isinstance(game, FiniteStateGame) else []
     idle += [] if game.payment else ["utility", "inverse_utility"]
     idle += [name for name in DECLARED_BY_SIGNATURE if not declares(game, name)]
+    idle += [] if has_stock(game) else ["initial_stock", "stock_drift"]
     return [name for name in SIGNATURES if name not in idle and (name not in _DERIVED or game.defines(name))]
 
 
@@ -125,13 +127,21 @@ def _inputs(game: Any, scale: float) -> dict[str, Any]:
         unit = torch.where(unit > 0, unit, 1)
         x = game.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))
         mu = _Sample(x, alpha)
+    lam = centre + scale * spread(7, 1, game.policy_dim)
+    mu = at_start(game, x, mu, lam)
+    price, stock = (
+        None
+        if start is None
+        else start + (centre + scale * spread(root, 1, start.shape[-1])) * start.where(start != 0, 1)
+        for root, start in ((17, mu._price), (19, mu._stock))
+    )
     dates = torch.arange(count) * (game.time_steps - 1) // (count - 1)
     return {
         "t": (dates.double() * game.dt).to(x).view(-1, 1, 1, 1),
         "x": x,
         "alpha": alpha,
-        "mu": mu,
-        "lam": centre + scale * spread(7, 1, game.policy_dim),
+        "mu": mu._sharing(price, stock),
+        "lam": lam,
         "p": scale * spread(11, agents, m) if game.defines("minimiser") else None,
         "normal": min(scale, 4) * normal[:, 0],
         "xi": centre + scale * spread(13, 1).flatten(),
@@ -151,6 +161,8 @@ def _evaluate(game: Any, name: str, inputs: dict[str, Any]) -> Any:
         if name in ("rates", "transition"):
             return _listed_jumps(game, inputs)
         result, x = call(), inputs["x"]
+        if name == "initial_stock":
+            return _plain(result)
         if name == "control_bounds":
             return [None if end is None else _per_agent(end, x) for end in result]
         if name == "volatility" and result.ndim > x.ndim:

@@ -1,14 +1,19 @@
 """A game on its time grid, its device and its precision."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.equations.bounds import as_bounds
+from stackelberg_mfg.engine.market import Market
+from stackelberg_mfg.engine.price_scale import PriceScale
+from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.hamiltonian import Hamiltonian
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
+from stackelberg_mfg.equations.shared import at_start, has_market, has_stock, rough_stock
+from stackelberg_mfg.numerics import shards
 
 
 class Dynamics(ABC):
@@ -29,3 +34,50 @@ class Dynamics(ABC):
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """The expected change of x per unit of time."""
+
+    @abstractmethod
+    def first_agents(self) -> tuple[Tensor, Population]:
+        """A small population at time 0, and its states."""
+
+    @cached_property
+    def market(self) -> Market | None:
+        if not has_market(self.game):
+            return None
+        with shards.whole():
+            x, mu = self.first_agents()
+            mu = at_start(self.game, x, mu, self._neutral_policy(x))
+            return Market(self.game, PriceScale.measure(self.hamiltonian, x, mu))
+
+    def play(
+        self,
+        t: Tensor,
+        x: Tensor,
+        p: Tensor,
+        mu: Population,
+        lam: Tensor,
+        last: Population | None = None,
+        through: Tensor | None = None,
+    ) -> tuple[Tensor, Population]:
+        """Every agent's control, and μ with those controls and any prices. `last` is the date before."""
+
+        def respond(mu: Population, guess: Tensor | None) -> Tensor:
+            return self.hamiltonian.control(t, x, p, mu, lam, guess, through)
+
+        if self.market:
+            mu = self.market.cleared(t, x, p, mu, lam, respond, last or mu)
+        alpha = respond(mu, (mu if self.market else last or mu)._all_controls)
+        return alpha, mu._with_controls(alpha)
+
+    def at_rest(self, mu: Population) -> Population:
+        """With a usual price, and about the stock that idle agents would leave at T."""
+        x = mu._all_states
+        price = self.market.scale.origin.expand(*x.shape[:-2], 1, -1) if self.market else None
+        if not has_stock(self.game):
+            return mu._sharing(price, None)
+        idle = mu._sharing(price, None)._with_controls(self.hamiltonian.neutral.expand(*x.shape[:-1], -1))
+        t = self.times[-2].view((1,) * x.ndim)
+        return mu._sharing(price, rough_stock(self.game, t, idle, self._neutral_policy(x)))
+
+    def _neutral_policy(self, x: Tensor) -> Tensor:
+        lam = inside(self.policy_bounds, self.like.new_zeros(self.game.policy_dim))
+        return lam.expand(*x.shape[:-2], 1, -1)

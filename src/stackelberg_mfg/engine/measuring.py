@@ -50,7 +50,7 @@ def measure(engine: Engine) -> tuple[Units, Spreads]:
         agent_cost=_cost_scale(agent_origins, agent),
         principal_cost=_cost_scale(principal_origins, principal),
     )
-    if not units.state.is_identity:
+    if not units.state.is_identity or trial.has_odd_stock():
         units = replace(units, statistics=trial.statistics())
     if engine.game.payment:
         units = _with_payment(units, engine, agent, principal)
@@ -111,6 +111,8 @@ class _Trial:
         # A finite game's x grows with the square of its states.
         dates = _DATES if self.game.state_dim <= _MANY_COMPONENTS else 1
         probe = engine.probe(dates, 1, _AGENTS).map(lambda values: values[:1].expand(dates, -1, -1, -1))
+        if engine.market:
+            probe = replace(probe, price=engine.market.scale.origin.expand(dates, 1, 1, -1))
         self.generator = torch.Generator().manual_seed(0)
         if self.state:
             x = self.state.to_user(self._scatter(1, _AGENTS, self.game.state_dim)).to(like)
@@ -119,13 +121,16 @@ class _Trial:
         self.neutral = engine.hamiltonian.neutral
         self.origin = inside(engine.policy_bounds, like.new_zeros(self.game.policy_dim))
         self.probe = probe
-        self.probe = self.under(self.origin[None], self.neutral)
+        self.probe = self._choosing(self.origin[None], self.neutral)
         self.control_unit, self.policy_unit = torch.ones_like(self.neutral), torch.ones_like(self.origin)
         self.control_acts = True
         self.pattern = self._scatter(1, probe.x.shape[-2], self.game.control_dim)
 
     def under(self, policies: Tensor, alpha: Tensor) -> Probe:
         """One population for each row of `policies`, or for each along the first of three axes of `alpha`."""
+        return self._choosing(policies, alpha).with_shared_following(self.probe)
+
+    def _choosing(self, policies: Tensor, alpha: Tensor) -> Probe:
         count = max(len(policies), len(alpha) if alpha.ndim == 3 else 1)
         probe = self.probe.map(lambda values: values.expand(-1, count, -1, -1))
         if (bounds := self.engine.hamiltonian.bounds) is not None:
@@ -224,7 +229,7 @@ class _Trial:
         alpha = self.neutral + self.control_unit * self._scatter(_POPULATIONS, agents, len(self.neutral))
         probe = self.under(self.clamped(policies), alpha)
         probe = probe.with_law_moved(torch.linspace(-0.3, 0.3, _POPULATIONS).to(alpha).view(1, -1, 1, 1))
-        probe = replace(probe, x=probe.law) if self.state else probe
+        probe = (replace(probe, x=probe.law) if self.state else probe).with_shared_following(self.probe)
         running, terminal = (cost.flatten(1) for cost in self._costs(probe, _PRINCIPAL))
         return sum(float((c - c.nanmedian(1, True).values).abs().nanmean()) for c in (running, terminal))
 
@@ -243,11 +248,23 @@ class _Trial:
         assert self.state is not None
         moved = self.state.to_user(2 * self.state.from_user(self.probe.law) + 1).to(self.probe.law)
         moved = self.probe.within_bounds(moved)
+        # A stock may follow the controls or the policy alone.
+        active = self._choosing(
+            self.clamped(self.origin + self.policy_unit)[None], self.neutral + self.control_unit
+        )
         here, there = (
-            replace(self.probe, law=law).call("statistics")[0, 0, 0] for law in (self.probe.law, moved)
+            probe.with_shared_following(self.probe).call("statistics")[-1, 0, 0]
+            for probe in (self._choosing(self.origin[None], self.neutral), replace(active, law=moved))
         )
         change = (there - here).abs().double()
         return Scale(here.double(), torch.where(change > 0, change, 1))
+
+    def has_odd_stock(self) -> bool:
+        """Networks read the stocks as the last of the statistics, and need them of ordinary size."""
+        if self.probe.stock is None or not self.state:
+            return False
+        scale, own = self.statistics(), slice(-self.probe.stock.shape[-1], None)
+        return not _unless_ordinary(Scale(scale.origin[own], scale.unit[own]), _STATE).is_identity
 
     def _costs(self, probe: Probe, names: tuple[str, str]) -> tuple[Tensor, Tensor]:
         running, terminal = (per_agent(probe.call(name), probe.x).double() for name in names)

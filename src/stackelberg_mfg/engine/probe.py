@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -11,11 +12,21 @@ from torch import Tensor
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.bounds import Bounds, inside
 from stackelberg_mfg.equations.declarations import declares
+from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.shared import (
+    excess_demand,
+    has_market,
+    has_stock,
+    initial_stock,
+    rough_stock,
+    stock_drift,
+)
 from stackelberg_mfg.equations.signatures import SIGNATURES
 from stackelberg_mfg.equations.view import name_of
 
 _COSTS = ("running_cost", "principal_running_cost", "terminal_cost", "principal_terminal_cost")
+_SHARED: dict[str, Callable[..., Any]] = {"excess_demand": excess_demand, "stock_drift": stock_drift}
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,8 @@ class Probe(ABC):
     # As `Rollout.states`.
     law: Tensor
     their_controls: Tensor
+    price: Tensor | None = None
+    stock: Tensor | None = None
 
     # The equation that moves the state.
     motion: ClassVar[str] = "drift"
@@ -57,7 +70,18 @@ class Probe(ABC):
         t = dynamics.times[torch.linspace(0, dynamics.dates - 1, dates, dtype=torch.float32).long()]
         alpha = within(dynamics.hamiltonian.bounds, x.shape[-2], game.control_dim)
         lam = within(dynamics.policy_bounds, 1, game.policy_dim)
-        return cls(dynamics, t, x, alpha, normal(x.shape[-2], game.state_dim), lam, law, alpha)
+        probe = cls(dynamics, t, x, alpha, normal(x.shape[-2], game.state_dim), lam, law, alpha)
+        # Prices and stocks err upward, as equations may take their logarithms.
+        if market := dynamics.market:
+            rise = normal(1, len(market.scale.origin)).abs() / 2
+            probe = replace(probe, price=market.scale.origin + market.scale.unit * rise)
+        if (start := initial_stock(game, x)) is not None:
+            probe = replace(probe, stock=start)
+            # A fault in the stock's drift is for the checks to explain.
+            with suppress(Exception):
+                change = rough_stock(game, t, probe.population(), lam) - start
+                probe = replace(probe, stock=start + change.abs().expand_as(start) / 10)
+        return probe
 
     @staticmethod
     @abstractmethod
@@ -67,7 +91,13 @@ class Probe(ABC):
         """`normal(rows, columns)` draws for every date and population."""
 
     @abstractmethod
-    def population(self, controls: bool = True) -> Population: ...
+    def _population(self, controls: Tensor | None) -> Population: ...
+
+    def population(self, controls: bool = True) -> Population:
+        return self.sharing(self._population(self.their_controls if controls else None))
+
+    def sharing(self, mu: Population) -> Population:
+        return mu._sharing(None if mu._all_controls is None else self.price, self.stock)
 
     @abstractmethod
     def with_states_moved(self, s: Tensor) -> Self:
@@ -88,6 +118,33 @@ class Probe(ABC):
         """States near these that agents can be in."""
         return x
 
+    def with_shared_moved(self, s: Tensor) -> Self:
+        price, market = self.price, self.dynamics.market
+        if price is not None and market:
+            price = price + s * (price.abs() / 2 + 4 * market.scale.unit)
+        return replace(self, price=price, stock=None if self.stock is None else self.stock * (3 * s).exp())
+
+    def with_shared_following(self, usual: "Probe") -> Self:
+        """With about the prices and stocks that this population and policy bring about, wherever costs are
+        finite under those. `usual` is taken to clear at the usual prices."""
+        game, market, probe = self.dynamics.game, self.dynamics.market, self
+        if market is None and self.stock is None:
+            return self
+        if market:
+            own, cleared = (one._excess_at(market.scale.origin) for one in (self, usual))
+            probe = replace(probe, price=market.scale.origin - (own - cleared) / market.scale.slope)
+        if self.stock is not None:
+            probe = replace(probe, stock=rough_stock(game, self.t, probe.population(), self.lam))
+        total = sum(per_agent(probe.call(name), self.x) for name in _COSTS)
+        finite = torch.as_tensor(total).isfinite().all(-1)[..., None, None]
+        pairs = (probe.price, self.price), (probe.stock, self.stock)
+        price, stock = (None if new is None or old is None else new.where(finite, old) for new, old in pairs)
+        return replace(self, price=price, stock=stock)
+
+    def _excess_at(self, price: Tensor) -> Tensor:
+        probe = replace(self, price=price.expand(*self.x.shape[:-2], 1, -1))
+        return probe.population().average(probe.call("excess_demand").expand(*self.x.shape[:-1], -1))
+
     def with_possible_costate(self) -> Self:
         """With a p that some value function has."""
         return self
@@ -96,6 +153,7 @@ class Probe(ABC):
         """The names of the equations that the engine calls."""
         game = self.dynamics.game
         optional = {"minimiser": game.defines("minimiser"), "volatility": declares(game, "volatility")}
+        optional |= {"excess_demand": has_market(game), "stock_drift": has_stock(game)}
         return [self.motion, *_COSTS, "statistics", *(name for name, has in optional.items() if has)]
 
     def label(self, name: str) -> str:
@@ -104,8 +162,10 @@ class Probe(ABC):
 
     def call(self, name: str, mu: Population | None = None) -> Any:
         names = SIGNATURES[name]
-        mu = mu or self.population("t" in names)
+        mu = self.sharing(mu) if mu else self.population("t" in names)
         values = [mu if n == "mu" else getattr(self, n) for n in names]
+        if name in _SHARED:
+            return _SHARED[name](self.dynamics.game, *values)
         return getattr(self.dynamics if name == "drift" else self.dynamics.game, name)(*values)
 
     def hamiltonian(self, alpha: Tensor) -> Tensor:
@@ -117,7 +177,8 @@ class Probe(ABC):
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """With the function applied to every argument but t."""
-        changed: dict[str, Any] = {f.name: function(getattr(self, f.name)) for f in fields(self)[2:]}
+        given = {f.name: getattr(self, f.name) for f in fields(self)[2:]}
+        changed: dict[str, Any] = {name: function(own) for name, own in given.items() if own is not None}
         return replace(self, **changed)
 
     def select(self, date: int, populations: slice) -> Self:

@@ -14,6 +14,7 @@ from stackelberg_mfg.engine.score import Array as Array
 from stackelberg_mfg.equations.moving_bounds import has_moving_bounds, played
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
+from stackelberg_mfg.equations.shared import Shared
 from stackelberg_mfg.equations.state_bounds import absorbs
 from stackelberg_mfg.errors import InputError, unknown_name
 
@@ -26,6 +27,7 @@ class Paths:
     """A simulated population. Arrays are shaped (dates, agents, components), or (dates, agents) for `values`.
 
     `t`, `states` and `values` include T. In a finite game, `states` holds each agent's state's index.
+    `price` and `stock` have no axis for the agents, and `stock` includes T.
     """
 
     t: Array
@@ -34,6 +36,14 @@ class Paths:
     policy: Array
     values: Array
     payment: Array | None
+    price: Array | None = None
+    stock: Array | None = None
+
+
+def shared_along(paths: Paths) -> Shared:
+    return Shared(
+        *(None if a is None else torch.from_numpy(a)[:, None, None] for a in (paths.price, paths.stock))
+    )
 
 
 class Queries(ABC):
@@ -78,6 +88,10 @@ class Queries(ABC):
     def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
         raise NotImplementedError
 
+    def given(self, shared: Shared) -> "Queries":
+        """Facing these prices or stocks, where the population is a sample and so may have others."""
+        return self
+
     def reference_paths(self) -> Paths:
         """A population whose statistics are as near to the mean field's as a sample can be."""
         return self.simulate(2048, 0)
@@ -93,7 +107,13 @@ class Queries(ABC):
         return min(int(t / self.game.dt + 1e-4), self.game.time_steps)
 
     def _paths(
-        self, states: Tensor, controls: Tensor, policy: Tensor, values: Tensor, payment: Tensor
+        self,
+        states: Tensor,
+        controls: Tensor,
+        policy: Tensor,
+        values: Tensor,
+        payment: Tensor,
+        shared: Shared,
     ) -> Paths:
         return Paths(
             np.round(np.arange(self.game.time_steps + 1) * self.game.dt, 12),
@@ -102,6 +122,7 @@ class Queries(ABC):
             to_array(policy[:-1].expand(-1, states.shape[1], -1)),
             to_array(values),
             to_array(payment) if self.game.payment else None,
+            *(None if path is None else to_array(path[:, 0, 0]) for path in shared),
         )
 
 

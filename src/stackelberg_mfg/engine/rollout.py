@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from stackelberg_mfg.engine.score import Array, Curves
+from stackelberg_mfg.engine.score import Array, Curves, shared_curves
+from stackelberg_mfg.equations.shared import Shared
 
 Penalty = Callable[[Tensor], Tensor]
 
@@ -42,6 +43,7 @@ class Rollout(ABC):
     states: Tensor
     controls: Tensor
     policy: Tensor
+    shared: Shared
     principal_cost: Tensor
     agent_cost: Tensor
     # E[ΛR], and the payment's lump sum.
@@ -54,6 +56,10 @@ class Rollout(ABC):
 
     @abstractmethod
     def control_benefit(self) -> Tensor:
+        """As in `Score`."""
+
+    @abstractmethod
+    def market_imbalance(self) -> float:
         """As in `Score`."""
 
     @abstractmethod
@@ -116,4 +122,4 @@ class Rollout(ABC):
             for index, column in enumerate(path[:dates].T):
                 curves[f"{name}_{index}"] = column.double().cpu().numpy()
         curves["mean_value"] = self.mean_value()[:dates].double().cpu().numpy()
-        return curves
+        return curves | shared_curves(self.shared, dates)

@@ -8,9 +8,26 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stackelberg_mfg.equations.shared import Shared
+
 Array = NDArray[np.float64]
-# The columns of curves.csv: t, policy_i, mean_state_i, mean_control_i and mean_value, on each date before T.
+# The columns of curves.csv: t, policy_i, mean_state_i, mean_control_i, mean_value, and any price_i and
+# stock_i, on each date before T.
 Curves = dict[str, Array]
+
+
+def shared_curves(shared: Shared, dates: int) -> Curves:
+    """From paths (dates, populations, 1, k)."""
+    return {
+        f"{name}_{index}": column.contiguous().numpy()
+        for name, path in shared._asdict().items()
+        if path is not None
+        for index, column in enumerate(path[:dates].detach().mean((1, 2)).cpu().T)
+    }
+
+
+def final_stock(shared: Shared) -> Array | None:
+    return None if shared.stock is None else shared.stock[-1].detach().mean((0, 1)).cpu().numpy()
 
 
 class Estimate(NamedTuple):
@@ -38,3 +55,6 @@ class Score:
     final_state: Array
     # Some agents' final states, and what each is paid.
     payment_sample: tuple[Array, Array] | None
+    final_stock: Array | None = None
+    # The largest excess demand of any good on any date, as a share of what is traded.
+    market_imbalance: float = 0.0

@@ -11,6 +11,7 @@ from stackelberg_mfg.engine.findings import Equilibria, Equilibrium, LocalOptimu
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.queries import Paths, Queries
 from stackelberg_mfg.engine.score import Array, Curves, Estimate, Score
+from stackelberg_mfg.equations.shared import Shared
 from stackelberg_mfg.equations.units import Scale, Spreads, Units
 
 
@@ -116,6 +117,9 @@ class QueriesInUserUnits(Queries):
 
     def simulate(self, agents: int, seed: int) -> Paths:
         return self._to_user(self.measured.simulate(agents, seed))
+
+    def given(self, shared: Shared) -> Queries:
+        return QueriesInUserUnits(self.measured.given(shared), self.units)
 
     def reference_paths(self) -> Paths:
         return self._to_user(self.measured.reference_paths())

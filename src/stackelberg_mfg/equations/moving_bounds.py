@@ -14,6 +14,7 @@ from torch import Tensor
 from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.equations.population import Population, StateShares
+from stackelberg_mfg.equations.shared import at_start
 from stackelberg_mfg.equations.signatures import SIGNATURES
 from stackelberg_mfg.equations.state_bounds import zero_if_absorbed
 from stackelberg_mfg.equations.view import View, as_written, name_of
@@ -108,6 +109,7 @@ class WithinBounds(View):
         zero = x.new_zeros(game.policy_dim)
         lam = inside(as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, x), zero)
         shape = (*x.shape[:-1], game.control_dim)
+        mu = at_start(game, x, mu, lam[None, None])
         try:
             low, high = (
                 end.expand(shape) for end in self._ends(x.new_zeros(1, 1, 1), x, mu, lam[None, None])

@@ -23,6 +23,9 @@ class Population:
     `last_step` gives the mean and the volatility of the normal step that led to these states.
     """
 
+    _price: Tensor | None = None
+    _stock: Tensor | None = None
+
     def __init__(
         self,
         states: Tensor,
@@ -48,6 +51,27 @@ class Population:
     def control_mean(self) -> Tensor:
         """ᾱ, shaped (..., 1, control_dim)."""
         return self._average(self._controls)
+
+    @property
+    def price(self) -> Tensor:
+        """The prices that clear the markets on this date, shaped (..., 1, goods)."""
+        if self._price is None:
+            raise InputError(
+                "There is no mu.price here. A game declares a market by the method excess_demand(self, t, x, "
+                "alpha, mu, lam). Prices then exist on the dates before T, and are set after the policy: so "
+                "terminal costs, policies and `statistics` cannot read them."
+            )
+        return self._price.to(self._all_states.dtype)
+
+    @property
+    def stock(self) -> Tensor:
+        """The stocks that all share, shaped (..., 1, stocks)."""
+        if self._stock is None:
+            raise InputError(
+                "There is no mu.stock here. A game declares a shared stock by the two methods "
+                "initial_stock(self) and stock_drift(self, t, mu, lam)."
+            )
+        return self._stock.to(self._all_states.dtype)
 
     @cached_property
     def states(self) -> Tensor:
@@ -111,6 +135,14 @@ class Population:
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__, _all_controls=controls)
         other.__dict__.pop("control_mean", None)
+        return other
+
+    def _sharing(self, price: Tensor | None, stock: Tensor | None) -> "Population":
+        """The same, with these prices and stocks."""
+        if price is self._price and stock is self._stock:
+            return self
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__, _price=price, _stock=stock)
         return other
 
     def _expanded(self, leading: tuple[int, ...]) -> "Population":

@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds, inside
 from stackelberg_mfg.equations.jumps import Jumps, initial_shares, jumps_of
 from stackelberg_mfg.equations.population import StateShares
+from stackelberg_mfg.equations.shared import at_start, has_market
 from stackelberg_mfg.errors import InputError
 
 # The extremes of play are tried on as many dates and laws as keep the game's tensors about this large.
@@ -17,7 +18,9 @@ _MOST_NUMBERS = 8_000_000
 
 
 def refuse_impossible_start(game: Any) -> None:
-    """At t = 0, under the neutral control and policy."""
+    """At t = 0, under the neutral control and policy. Rates may read a price, which is not known yet."""
+    if has_market(game):
+        return
     p0 = initial_shares(game)
     control, policy = _plays(game, p0)[0]
     refuse_impossible_rates(game, _jumps_under(game, p0.new_zeros(1), p0[None], control, policy))
@@ -73,7 +76,9 @@ def _fastest_exit(game: Any) -> float:
 def _jumps_under(game: Any, times: Tensor, laws: Tensor, control: Tensor, policy: Tensor) -> Jumps:
     leading = (len(times), len(laws), game.state_dim)
     x, alpha = torch.eye(game.state_dim).to(laws).expand(*leading, -1), control.expand(*leading, -1)
-    mu = StateShares(x, alpha, laws[..., None].expand(*leading, 1))
+    mu = at_start(
+        game, x, StateShares(x, alpha, laws[..., None].expand(*leading, 1)), policy.expand(*leading, -1)
+    )
     return jumps_of(game, times.view(-1, 1, 1, 1), x, alpha, mu, policy.expand(*leading, -1))
 
 

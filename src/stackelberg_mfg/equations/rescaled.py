@@ -110,6 +110,15 @@ class Rescaled(View):
     def statistics(self, mu: Population) -> Any:
         return self._components(self._precise.statistics(self.population_to_user(mu)), self.units.statistics)
 
+    # Prices, demands and stocks stay in the user's units.
+
+    def excess_demand(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:
+        return self._result(self._precise.excess_demand(*self._running(t, x, alpha, mu, lam)))
+
+    def stock_drift(self, t: Tensor, mu: Population, lam: Tensor) -> Any:
+        lam = self._to_user(lam, self.units.policy)
+        return self._result(self._precise.stock_drift(self._time(t), self.population_to_user(mu), lam))
+
     # A finite game's motion. Its states have no unit.
 
     def rates(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Any:

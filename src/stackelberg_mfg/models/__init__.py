@@ -8,6 +8,7 @@ from stackelberg_mfg.models.contract import Contract
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
 from stackelberg_mfg.models.epidemic import Epidemic
 from stackelberg_mfg.models.limited_liability import LimitedLiability
+from stackelberg_mfg.models.pollution_stock import PollutionStock
 from stackelberg_mfg.models.systemic_risk import SystemicRisk
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "EmissionsTax",
     "Epidemic",
     "LimitedLiability",
+    "PollutionStock",
     "SystemicRisk",
 ]

@@ -26,6 +26,7 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
         path[dates, :1] for path in (paths.states, paths.controls, paths.costates, paths.policy)
     )
     mu, bounds = Population(x[:, :, : 4 * _AGENTS], alpha[:, :, : 4 * _AGENTS]), diffusion.hamiltonian.bounds
+    mu = paths.shared.of_first_population().running(mu, dates)
     x, alpha, p, lam = (values.expand(*x.shape[:-1], -1)[:, :, :_AGENTS] for values in (x, alpha, p, lam))
 
     def hamiltonian(controls: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class PathCosts:
         diffusion, ensemble, strategy = paths.diffusion, paths.ensemble, paths.strategy
         self.paths, self.ensemble, self.game, self.dt = paths, ensemble, diffusion.game, diffusion.dt
         self.t, self.x, self.lam = diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
-        self.mu = ensemble.flow(paths.states[:-1], paths.controls)
+        self.mu = paths.shared.running(ensemble.flow(paths.states[:-1], paths.controls))
         self.running = self._running_cost(paths.controls)
         self.terminal = per_agent(
             self.game.terminal_cost(paths.final_state, paths.final, paths.policy[-1]), paths.final_state
@@ -180,6 +180,6 @@ class PathCosts:
         parts = []
         for index, date in enumerate(range(0 if paths.strategy.reads_path else last, last + 1)):
             x = paths.state_on_date[date]
-            inputs = paths.feedback.inputs(x, self.ensemble.population(date, x))
+            inputs = paths.feedback.inputs(x, paths.population(date, x))
             parts.append(paths.passes["payment"](index, inputs))
         return torch.stack(parts).sum(0)[..., 0]

@@ -83,6 +83,10 @@ class Diffusion(Dynamics):
         own, step = p * self.tilt(p) / 2, self.volatility.common_step
         return own if hedge is None else own + hedge * (hedge @ (self.aversion / 2 * step @ step.T))
 
+    def first_agents(self) -> tuple[Tensor, Population]:
+        x = self.start(Size(32), 0)
+        return x, Population(x)
+
     def draw(self, size: Size, seed: int, *, balanced: bool = True, mirrored: bool = False) -> Noise:
         generator, m = torch.Generator().manual_seed(seed), self.game.state_dim
         normals = balanced_normals if balanced else independent_normals
@@ -142,4 +146,4 @@ class Diffusion(Dynamics):
         return trial_arguments(self, self._few, self._crowd, scatter)
 
     def _crowd(self, t: Tensor, x: Tensor, alpha: Tensor | None, lam: Tensor) -> Population:
-        return Population(x, alpha)
+        return self.at_rest(Population(x, alpha))

@@ -110,8 +110,9 @@ class _StraightWays:
         self.x, self.end = states[dates].mean(2, keepdim=True), states[-1].mean(1, keepdim=True)
         self.alpha, policy = controls.mean(2, keepdim=True), paths.policy[:, :1].mean(2, keepdim=True)
         self.lam, self.last_lam = policy[dates], policy[-1]
-        self.mu = Population(states[dates, :, :_OTHERS], controls[:, :, :_OTHERS])
-        self.final = Population(states[-1, :, :_OTHERS])
+        shared = paths.shared.of_first_population()
+        self.mu = shared.running(Population(states[dates, :, :_OTHERS], controls[:, :, :_OTHERS]), dates)
+        self.final = shared.before_trade(Population(states[-1, :, :_OTHERS]))
         with torch.enable_grad():
             alpha = self.alpha.clone().requires_grad_()
             drift = diffusion.drift(self.t, self.x, alpha, self.mu, self.lam).expand_as(self.x) / self.spread

@@ -54,10 +54,11 @@ def _policy(costs: PathCosts, network: Network) -> tuple[Tensor, Tensor]:
     """The policy's columns, and the mean square of a change of λ as a quadratic form in its weights."""
     paths, hamiltonian = costs.paths, costs.paths.diffusion.hamiltonian
     x, alpha, p = costs.x.detach(), paths.controls.detach(), paths.costates.detach()
-    mu, final = costs.ensemble.flow(x, alpha), paths.final_state.detach()
+    shared, final = paths.shared.detached(), paths.final_state.detach()
+    mu, last = shared.running(costs.ensemble.flow(x, alpha)), costs.ensemble.population(len(x), final)
     with torch.enable_grad():
         lam = paths.policy.detach().expand(*paths.states.shape[:-1], -1).clone().requires_grad_()
-        g = costs.game.terminal_cost(final, costs.ensemble.population(len(x), final), lam[-1])
+        g = costs.game.terminal_cost(final, shared.before_trade(last), lam[-1])
         total = hamiltonian(costs.t, x, alpha, p, mu, lam[:-1]).sum(0) * costs.dt + per_agent(g, final)
         slope = -derivative(total, lam, graph=False)
     if network.encoder is None:

@@ -108,7 +108,9 @@ class NetworkBuilder:
         origin, unit = [diffusion.origin[: None if state else 0]], [diffusion.unit[: None if state else 0]]
         if population:
             x = diffusion.start(Size(64), 0)
-            here, moved = (self.game.statistics(Population(y))[0, 0] for y in (x, x + diffusion.unit))
+            here, moved = (
+                self.game.statistics(diffusion.at_rest(Population(y)))[0, 0] for y in (x, x + diffusion.unit)
+            )
             origin.append(here)
             unit.append((moved - here).abs().maximum(diffusion.unit.min() / 10))
         if value:

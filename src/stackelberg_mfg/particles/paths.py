@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.shared import Shared, initial_stock
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Extension, euler_scheme
@@ -49,6 +51,8 @@ class Trajectories:
                 step.lam,
                 step.alpha,
                 step.p,
+                step.mu._price,
+                step.next_stock,
                 step.hedge,
                 step.curvature,
                 step.displacement,
@@ -56,10 +60,11 @@ class Trajectories:
             )
             for step in euler_scheme(ensemble, feedback, y, extensions)
         ]
-        states, policies, controls, costates, *optional = zip(*rows, strict=True)
+        states, policies, controls, costates, prices, stocks, *optional = zip(*rows, strict=True)
 
         self.state_on_date, self.final_state = (ensemble.initial, *states), states[-1]
-        self.final = ensemble.population(len(rows), self.final_state)
+        self.shared = Shared.stacked(prices, (initial_stock(self.diffusion.game, ensemble.initial), *stocks))
+        self.final = self.population(len(rows), self.final_state)
         self.states, self.controls, self.costates = map(_stack, (self.state_on_date, controls, costates))
         self.hedges, self.curvatures, self.displacements, self.played = (
             None if s[0] is None else _stack(s) for s in optional
@@ -68,6 +73,10 @@ class Trajectories:
             self.policy = _stack((*policies, feedback.policy(len(rows), self.final_state, self.final)))
         else:
             self.policy = feedback.policy_table
+
+    def population(self, date: int, x: Tensor) -> Population:
+        """Before agents choose."""
+        return self.shared.before_trade(self.ensemble.population(date, x), date)
 
     def standardise(self, *, beyond: float = math.inf, pin: bool = False) -> bool:
         """As `Rollout.standardise`."""

@@ -44,7 +44,7 @@ def _last_surprise(paths: Trajectories) -> Tensor:
     others = other_last_shocks(paths, torch.arange(ensemble.members, device=x.device))
     landings = torch.cat([x[:, None], (x - ensemble.own_shocks[-1])[:, None] + others], 1)
     mu, lam = ensemble.population(paths.diffusion.dates, x.detach()), paths.policy[-1].detach().mean(1, True)
-    x = landings.flatten(1, 2)
+    x, mu = landings.flatten(1, 2), paths.shared.detached().before_trade(mu)
     cost = per_agent(game.terminal_cost(x, mu, lam), x) + per_agent(
         game.principal_terminal_cost(x, mu, lam), x
     )

@@ -28,12 +28,12 @@ class ParticleProbe(Probe):
         x = reflected(x, dynamics.state_bounds)
         return x, x
 
-    def population(self, controls: bool = True) -> Population:
-        dynamics, theirs = self.dynamics, self.their_controls if controls else None
+    def _population(self, controls: Tensor | None) -> Population:
+        dynamics = self.dynamics
         step = dynamics.volatility.own_step
         if dynamics.varying:
             step = torch.diag(dynamics.unit * dynamics.movable / dynamics.dates**0.5)
-        return Population(self.law, theirs, last_step=lambda: (self.law, step))
+        return Population(self.law, controls, last_step=lambda: (self.law, step))
 
     def within_bounds(self, x: Tensor) -> Tensor:
         return reflected(x, self.dynamics.state_bounds)

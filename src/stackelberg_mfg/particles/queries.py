@@ -1,5 +1,6 @@
 """Queries of a diffusion game's solution. They face one reference population, which gets no common shock."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from stackelberg_mfg.engine.queries import Field, Paths, Queries, state_rows
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import certainty_equivalent
+from stackelberg_mfg.equations.shared import Shared
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -34,6 +36,7 @@ class ParticleQueries(Queries):
         self.diffusion, self.strategy = diffusion, strategy
         self.state_axes = int(self.game.state_dim > 1)
         self.size = size if size.populations > 1 else Size(size.agents)
+        self._given = Shared()
 
     @cached_property
     def _calm_noise(self) -> Noise:
@@ -43,6 +46,16 @@ class ParticleQueries(Queries):
     @cached_property
     def _reference(self) -> Trajectories:
         return Trajectories(Ensemble(self.diffusion, self._calm_noise), self.strategy)
+
+    def given(self, shared: Shared) -> Queries:
+        if shared.price is None and shared.stock is None:
+            return self
+        other = copy.copy(self)
+        other._reference, other._given = (
+            self._reference,
+            shared.map(lambda path: path.to(self.diffusion.like.device)),
+        )
+        return other
 
     def policy(self, date: int, x: Any, population: Any) -> Tensor:
         table = self.strategy.policy_table(self.diffusion.dates, self.diffusion.policy_bounds)
@@ -56,19 +69,24 @@ class ParticleQueries(Queries):
         return lam.expand(1, everyone.shape[1], -1)[0, -len(states) :]
 
     def control(self, date: int, x: Any, population: Any) -> Tensor:
-        diffusion, date = self.diffusion, min(date, self.diffusion.dates - 1)
+        date, states = min(date, self.diffusion.dates - 1), self._states(x)
+        return self._play(date, *self._among(date, states, population))[0][0, -len(states) :]
+
+    def _play(self, date: int, everyone: Tensor, mu: Population) -> tuple[Tensor, Population]:
         self._require_markov("control")
-        states = self._states(x)
-        everyone, mu = self._among(date, states, population)
-        feedback = Feedback(diffusion, self.strategy)
+        feedback = Feedback(self.diffusion, self.strategy)
         p, _ = feedback.costate(date, feedback.inputs(everyone, mu))
         lam = feedback.policy(date, everyone, mu)
-        return diffusion.hamiltonian.control(diffusion.times[date], everyone, p, mu, lam)[0, -len(states) :]
+        return self.diffusion.play(self.diffusion.times[date], everyone, p, mu, lam)
 
     def _evaluate(self, field: Field, date: int, x: Any, population: Any) -> Tensor:
         states = self._states(x)
         everyone, mu = self._among(date, states, population)
         lam = Feedback(self.diffusion, self.strategy).policy(date, everyone, mu)
+        if self._given.price is not None:
+            mu = self._given.running(mu, date)
+        elif self.diffusion.market:
+            mu = self._play(date, everyone, mu)[1]
         return field(self.diffusion.times[date], everyone, mu, lam)[0, -len(states) :]
 
     def value(self, date: int, x: Any) -> Tensor:
@@ -118,7 +136,7 @@ class ParticleQueries(Queries):
         costs = PathCosts(paths)
         columns = paths.states, paths.controls, paths.policy, costs.values()
         states, controls, policy, values = (path[:, 0] for path in columns)
-        return self._paths(states, controls, policy, values, costs.payment[0])
+        return self._paths(states, controls, policy, values, costs.payment[0], paths.shared)
 
     def _place_copies(
         self, noise: Noise, targets: dict[int, Tensor], originals: Tensor, tilted_from: int | None = None
@@ -140,12 +158,14 @@ class ParticleQueries(Queries):
     def _among(self, date: int, states: Tensor, population: Any) -> tuple[Tensor, Population]:
         members = self._reference.states[date, 0] if population is None else self._states(population)
         everyone = torch.cat([members, states])[None]
+        shared = self._reference.shared if self._given.stock is None else self._given
         if population is not None or date == 0:
-            return everyone, Population(everyone, members=len(members))
+            return everyone, shared.before_trade(Population(everyone, members=len(members)), date)
         centre = self._reference.states[date] - self._reference.ensemble.own_shocks[date - 1]
-        return everyone, Population(
+        mu = Population(
             everyone, members=len(members), last_step=lambda: (centre, self.diffusion.volatility.own_step)
         )
+        return everyone, shared.before_trade(mu, date)
 
     def _states(self, x: Any) -> Tensor:
         return state_rows(x, self.game.state_dim, self.diffusion.like)

@@ -22,6 +22,7 @@ class ParticleRollout(Rollout):
             path[:, :, : self.ensemble.members]
             for path in (self.paths.states, self.paths.controls, self.paths.policy)
         )
+        self.shared = self.paths.shared
         self.principal_cost = costs.principal_cost()
         self.agent_cost = costs.agent_cost(costs.utility)
         self.multiplier_term, self.shift = self.states.new_zeros(()), costs.shift
@@ -47,6 +48,10 @@ class ParticleRollout(Rollout):
         costs, paths = self.costs, self.paths
         arguments = costs.t, costs.x, paths.controls, paths.costates, costs.mu, costs.lam
         return self.ensemble.mean(paths.diffusion.hamiltonian.benefit(*arguments).sum(0)).mean() * costs.dt
+
+    def market_imbalance(self) -> float:
+        costs, market = self.costs, self.paths.diffusion.market
+        return market.imbalance(costs.t, costs.x, self.paths.controls, costs.mu, costs.lam) if market else 0.0
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
         costs = self.costs

@@ -27,7 +27,9 @@ class Targets:
             paths, errors = measured.paths, measured.errors
         self.t, self.mu = (
             diffusion.times[:-1],
-            paths.ensemble.flow(paths.states[:-1].detach(), paths.controls.detach()),
+            paths.shared.detached().running(
+                paths.ensemble.flow(paths.states[:-1].detach(), paths.controls.detach())
+            ),
         )
         self.x, self.lam, self.controls, p = (
             path[: diffusion.dates, :, : self.members].detach()

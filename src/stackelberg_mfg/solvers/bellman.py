@@ -123,7 +123,7 @@ class BellmanSolver(Solver):
 
 def _plain(candidate: Candidate) -> dict[str, Any]:
     flow, mesh = candidate.start.flow, candidate.start.mesh
-    tables = {name: table.detach().contiguous() for name, table in vars(flow).items()}
+    tables = {name: table.detach().contiguous() for name, table in vars(flow).items() if table is not None}
     return vars(candidate) | {"start": {"flow": tables, "mesh": mesh and asdict(mesh)}}
 
 

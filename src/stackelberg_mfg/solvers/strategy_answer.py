@@ -16,7 +16,7 @@ from stackelberg_mfg.engine.findings import Equilibria, Valleys
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.queries import Queries
-from stackelberg_mfg.engine.score import Curves, Estimate, Score
+from stackelberg_mfg.engine.score import Curves, Estimate, Score, final_stock
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.engine.user_units import (
     QueriesInUserUnits,
@@ -128,7 +128,7 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
     """Agents interact, so standard errors come from independent replicates of the whole population."""
     totals: list[Tensor] = []
     curves: list[Curves] = []
-    residuals, final_states = [], []
+    residuals, final_states, final_stocks, imbalances = [], [], [], []
     while True:
         rollout = engine.rollout(strategy, engine.draw(size.batch(), seed_of(seed, "score", len(totals))))
         shortfall = rollout.agent_cost - engine.game.kappa if engine.game.payment else 0 * rollout.agent_cost
@@ -136,6 +136,9 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         totals.append(size.replicates(torch.stack([*costs, rollout.martingale()])))
         curves.append(rollout.curves(engine.dt))
         final_states.append(rollout.mean_paths()[1][-1].double().cpu().numpy())
+        if (stock := final_stock(rollout.shared)) is not None:
+            final_stocks.append(stock)
+        imbalances.append(rollout.market_imbalance())
         residuals.append(float(rollout.penalty()))
         cost, before, shortfalls, martingale = torch.cat(totals, 1)
         if strategy.response.learned_features and len(cost) >= _LEAST_REPLICATES_TO_HEDGE:
@@ -163,4 +166,6 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         | {"t": curves[0]["t"]},
         final_state=np.mean(final_states, 0),
         payment_sample=rollout.payment_sample(),
+        final_stock=np.mean(final_stocks, 0) if final_stocks else None,
+        market_imbalance=float(np.max(imbalances)),
     )

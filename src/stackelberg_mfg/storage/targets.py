@@ -27,6 +27,7 @@ _NAMES = (
     "EmissionsTax",
     "Epidemic",
     "LimitedLiability",
+    "PollutionStock",
     "SystemicRisk",
 )
 BUILT_IN = tuple(f"{_MODELS}.{name}" for name in _NAMES)

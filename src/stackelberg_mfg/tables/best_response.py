@@ -29,7 +29,8 @@ def exploitability(chain: Chain, strategy: Strategy) -> float:
     distant, saving = _best_anywhere(chain, flow, present), torch.zeros_like(present[:1])
     for date in reversed(range(chain.dates)):
         t, lam, alpha = chain.times[date], flow.policy[date], flow.controls[date]
-        mu, z = chain.population(flow.shares[date], alpha), jumps(present[date + 1 : date + 2])[0]
+        mu = flow.shared.running(chain.population(flow.shares[date], alpha), date)
+        z = jumps(present[date + 1 : date + 2])[0]
         own_z = z - jumps(saving)[0]
         rivals = chain.hamiltonian.best(t, x, own_z, mu, lam, alpha), distant[date]
         least = torch.fmin(*(chain.hamiltonian(t, x, rival, own_z, mu, lam) for rival in rivals))
@@ -41,7 +42,8 @@ def _best_anywhere(chain: Chain, flow: Flow, present: Tensor) -> Tensor:
     """The controls that a scan finds best, in whichever valley of the Hamiltonian they lie."""
 
     def crowd(dates: slice, with_controls: bool) -> Population:
-        return chain.population(flow.shares[dates], flow.controls[dates] if with_controls else None)
+        mu = chain.population(flow.shares[dates], flow.controls[dates] if with_controls else None)
+        return flow.shared.seen(mu, dates, with_controls)
 
     ahead = present[1:, None] + flow.generator @ present[1:, None] * chain.dt
     charges = torch.cat([present[:-1, None] - ahead - flow.running_cost * chain.dt, present[-1:, None]])

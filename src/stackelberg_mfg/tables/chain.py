@@ -58,6 +58,9 @@ class Chain(Dynamics):
     def population(self, shares: Tensor, controls: Tensor | None = None) -> Population:
         return StateShares(self.x.expand(*shares.shape[:-1], -1), controls, shares)
 
+    def first_agents(self) -> tuple[Tensor, Population]:
+        return self.x, self.population(self.p0.view(1, -1, 1).lerp(self.x.mean(-1, keepdim=True), 0.1))
+
     @cached_property
     def controllable(self) -> Tensor | None:
         """The dates and states in which a single, bounded control moves a rate, so that Z can set it."""
@@ -69,7 +72,7 @@ class Chain(Dynamics):
         low, high = (
             torch.clamp(hamiltonian.neutral + s, *hamiltonian.bounds).expand_as(shares) for s in (-1, 1)
         )
-        mu = self.population(shares, low)
+        mu = self.at_rest(self.population(shares, low))
         less, more = (self.drift(self.times[:-1], mu.states, alpha, mu, lam) for alpha in (low, high))
         return (less != more).any(-1, keepdim=True)
 

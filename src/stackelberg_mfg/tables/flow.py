@@ -9,6 +9,7 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
+from stackelberg_mfg.equations.shared import Shared, initial_stock, next_stock
 from stackelberg_mfg.tables.chain import Chain, jumps
 
 
@@ -21,6 +22,7 @@ class Flow(NamedTuple):
     generator: Tensor
     running_cost: Tensor
     terminal_cost: Tensor
+    shared: Shared
 
     def costs(self, dt: float) -> Tensor:
         """What each state pays on each date, T included."""
@@ -32,7 +34,8 @@ def forward_flow(chain: Chain, strategy: Strategy) -> Flow:
     game, x, shares = chain.game, chain.x, chain.p0.view(1, -1, 1)
     table = strategy.policy_table(chain.dates, chain.policy_bounds)
     policies = [] if table is None else list(table[:, None].unbind())
-    law, controls, generators, alpha = [shares], [], [], None
+    law, controls, generators, last = [shares], [], [], None
+    prices, stocks = [], [initial_stock(game, x)]
     controllable = chain.controllable if strategy.explicit else None
 
     def policy(date: int, mu: Population) -> Tensor:
@@ -41,24 +44,31 @@ def forward_flow(chain: Chain, strategy: Strategy) -> Flow:
         return policies[date]
 
     for date, z in enumerate(jumps(strategy.response.table()[1:]).unbind()):
-        t, mu = chain.times[date], chain.population(shares)
+        t, mu = chain.times[date], chain.population(shares)._sharing(None, stocks[-1])
         lam = policy(date, mu)
-        alpha = chain.hamiltonian.control(
-            t, x, z, mu, lam, alpha, None if controllable is None else controllable[date]
-        )
-        generator = chain.drift(t, x, alpha, mu._with_controls(alpha), lam)
+        alpha, mu = chain.play(t, x, z, mu, lam, last, None if controllable is None else controllable[date])
+        generator, last = chain.drift(t, x, alpha, mu, lam), mu
+        prices.append(mu._price)
+        stocks.append(next_stock(game, t, mu, lam))
         shares = torch.baddbmm(shares, generator.mT, shares, alpha=chain.dt)
         law.append(shares)
         controls.append(alpha)
         generators.append(generator)
 
-    final = chain.population(shares)
+    shared = Shared.stacked(prices, stocks)
+    final = shared.before_trade(chain.population(shares))
     terminal = per_agent(game.terminal_cost(x, final, policy(chain.dates, final)), x)
     all_shares, all_controls, lam = torch.stack(law), torch.stack(controls), torch.stack(policies)
-    mu = chain.population(all_shares[:-1], all_controls)
+    mu = shared.running(chain.population(all_shares[:-1], all_controls))
     running = per_agent(game.running_cost(chain.times[:-1], mu.states, all_controls, mu, lam[:-1]), mu.states)
     flow = Flow(
-        all_shares, all_controls, lam, torch.stack(generators), running[..., None], terminal[..., None]
+        all_shares,
+        all_controls,
+        lam,
+        torch.stack(generators),
+        running[..., None],
+        terminal[..., None],
+        shared,
     )
     refuse_impossible_rates(game, chain.listed(flow.generator))
     return flow

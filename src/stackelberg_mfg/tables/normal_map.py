@@ -14,6 +14,6 @@ from stackelberg_mfg.tables.flow import Flow
 def bound_term(chain: Chain, flow: Flow, z: Tensor, controllable: Tensor) -> Tensor:
     """Zero, with the gradient that takes the agent's slope from the principal's."""
     shares, alpha, lam = flow.shares[:-1].detach(), flow.controls, flow.policy[:-1].detach()
-    mu = chain.population(shares, alpha.detach())
+    mu = flow.shared.detached().running(chain.population(shares, alpha.detach()))
     slope = chain.hamiltonian.slope(chain.times[:-1], mu.states, alpha, z.detach(), mu, lam)
     return -(controllable * shares * slope * (alpha - alpha.detach())).sum() * chain.dt

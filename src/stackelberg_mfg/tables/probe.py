@@ -28,8 +28,8 @@ class ChainProbe(Probe):
         shares = normal(dynamics.game.state_dim, 1).softmax(-2)
         return dynamics.x.expand(*shares.shape[:-1], -1), shares
 
-    def population(self, controls: bool = True) -> Population:
-        return StateShares(self.x, self.their_controls if controls else None, self.law)
+    def _population(self, controls: Tensor | None) -> Population:
+        return StateShares(self.x, controls, self.law)
 
     def with_states_moved(self, s: Tensor) -> Self:
         return self
@@ -52,7 +52,9 @@ class ChainProbe(Probe):
         return self.jumps(self.alpha, mu).rates[..., None, :]
 
     def jumps(self, alpha: Tensor, mu: Population | None = None) -> Jumps:
-        return jumps_of(self.dynamics.game, self.t, self.x, alpha, mu or self.population(), self.lam)
+        return jumps_of(
+            self.dynamics.game, self.t, self.x, alpha, self.sharing(mu or self.population()), self.lam
+        )
 
     def hamiltonian(self, alpha: Tensor) -> Tensor:
         """Without the generator, whose size is the square of the states'."""

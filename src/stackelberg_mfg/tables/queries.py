@@ -65,7 +65,9 @@ class ChainQueries(Queries):
         dates = torch.arange(len(states), device=states.device)[:, None]
         controls = self.flow.controls[:, 0][dates[:-1], states[:-1]]
         policy = self.flow.policy[:, 0].expand(-1, self.chain.game.state_dim, -1)[dates, states]
-        return self._paths(states, controls, policy, self._values(states), self.payment(states.cpu()))
+        return self._paths(
+            states, controls, policy, self._values(states), self.payment(states.cpu()), self.flow.shared
+        )
 
     def _values(self, states: Tensor) -> Tensor:
         """Y along paths: it loses the running cost, and gains Z times the compensated jumps."""

@@ -23,13 +23,16 @@ class ChainRollout(Rollout):
         self.chain, self.strategy, self.flow = chain, strategy, flow
         self.states, self.controls, self.policy = flow.shares, flow.controls, flow.policy
         self._controllable = chain.controllable if strategy.explicit else None
-        shares, mu = flow.shares, chain.population(flow.shares[:-1], flow.controls)
+        shares, self.shared = flow.shares, flow.shared
+        self._mu = mu = flow.shared.running(chain.population(shares[:-1], flow.controls))
         self.costs, self.earned = flow.costs(chain.dt), payments(chain, strategy)
         cost, paid, self.shift = (shares * self.costs).sum(), (shares * self.earned).sum(), strategy.shift
         if game.payment and (strategy.binds_participation or strategy.explicit):
             self.shift = cost - paid - game.kappa
         f0 = game.principal_running_cost(chain.times[:-1], mu.states, flow.controls, mu, flow.policy[:-1])
-        g0 = game.principal_terminal_cost(chain.x, chain.population(shares[-1]), flow.policy[-1])
+        g0 = game.principal_terminal_cost(
+            chain.x, flow.shared.before_trade(chain.population(shares[-1])), flow.policy[-1]
+        )
         principal = (shares[:-1, ..., 0] * per_agent(f0, mu.states)).sum() * chain.dt
         principal = principal + (shares[-1, ..., 0] * per_agent(g0, chain.x)).sum()
         # The payment's table and its lump sum are in utility.
@@ -67,11 +70,15 @@ class ChainRollout(Rollout):
 
     def control_benefit(self) -> Tensor:
         chain, shares = self.chain, self.flow.shares[:-1]
-        mu, z = chain.population(shares, self.controls), jumps(self._u[1:, 0])
+        mu, z = self._mu, jumps(self._u[1:, 0])
         benefit = chain.hamiltonian.benefit(
             chain.times[:-1], mu.states, self.controls, z, mu, self.policy[:-1]
         )
         return (shares[..., 0] * benefit).sum() * chain.dt
+
+    def market_imbalance(self) -> float:
+        mu, t, market = self._mu, self.chain.times[:-1], self.chain.market
+        return market.imbalance(t, mu.states, self.controls, mu, self.policy[:-1]) if market else 0.0
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
         chain, shares = self.chain, self.flow.shares[:, 0]
@@ -106,7 +113,7 @@ class ChainRollout(Rollout):
         with torch.enable_grad():
             z = jumps(strategy.response.table()[1:]).detach().requires_grad_()
             shares, controls = flow.shares[:-1].detach(), flow.controls.detach()
-            mu = chain.population(shares, controls)
+            mu = flow.shared.detached().running(chain.population(shares, controls))
             alpha = chain.hamiltonian.best(
                 chain.times[:-1],
                 mu.states,

@@ -17,7 +17,7 @@ from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProble
 from stackelberg_mfg.bellman.equilibrium.solve import Equilibrium, equilibrium, is_small, local_equilibrium
 from stackelberg_mfg.bellman.nodes.chain import Chain
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
-from stackelberg_mfg.engine.queries import Queries
+from stackelberg_mfg.engine.queries import Queries, shared_along
 from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
 
@@ -209,9 +209,9 @@ class FiniteStates(Discretisation):
     def start_near(self, queries: Queries, policy: Policy) -> Start:
         problem = self.problem(policy)
         controls = torch.stack([queries.control(date, None, None) for date in range(problem.dates)])
-        return Start(
-            problem.simulate(replace(problem.resting, controls=controls[:, None].to(self.chain.x)), policy)
-        )
+        price = shared_along(queries.simulate(1, 0)).price if problem.market else None
+        flow = replace(problem.resting, controls=controls[:, None].to(self.chain.x), price=price)
+        return Start(problem.simulate(flow, policy))
 
     def deviation_width(self, solved: Solved) -> str:
         if self.chain.actions is not None:

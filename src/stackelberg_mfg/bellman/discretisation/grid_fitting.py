@@ -19,7 +19,7 @@ from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProble
 from stackelberg_mfg.bellman.nodes.diffusion import Diffusion, needs_grading
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
-from stackelberg_mfg.engine.queries import Queries
+from stackelberg_mfg.engine.queries import Queries, shared_along
 
 # By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
 _LEAST_NODES = {1: 48, 2: 24}
@@ -166,7 +166,7 @@ class FittedGrid(Discretisation):
         mass = torch.stack([mesh.deposit(x, torch.full_like(x[:, 0], 1 / len(x))) for x in states])[:, None]
         mass[0] = self.diffusion.initial_law(mesh)
         controls = played.mean(1)[:, None, None].expand(-1, 1, mesh.nodes, -1)
-        return Start(Flow(mass, controls, torch.ones_like(mass[1:])), mesh)
+        return Start(Flow(mass, controls, torch.ones_like(mass[1:]), shared_along(paths).price), mesh)
 
     def room_for(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """A box around paths (dates, agents, m), and their usual standard deviation."""
@@ -191,7 +191,7 @@ class FittedGrid(Discretisation):
         shares = old.read(flow.probabilities[..., None], mesh.states)[..., 0].clamp_min(0)
         mass = mesh.law_from(old, flow.mass)
         mass[0] = self.diffusion.initial_law(mesh)
-        return Start(Flow(mass, controls, shares / shares.sum(1, keepdim=True)), mesh)
+        return Start(Flow(mass, controls, shares / shares.sum(1, keepdim=True), flow.price), mesh)
 
     @torch.no_grad()
     def tempting(

@@ -2,26 +2,31 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.passes import backward, forward
 from stackelberg_mfg.bellman.agent.policy_iteration import Response, gradients, hamiltonian_slope, times
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
 from stackelberg_mfg.bellman.nodes.space import Array, Transition, linear
 
+# About as far as a law moves, in its Euclidean norm, when a price moves by its unit.
+_PRICE_WEIGHT = 0.1
+
 
 class Crowds:
-    """What agents read of a flow, as one vector: its law after date 0, and perhaps its controls."""
+    """What agents read of a flow, as one vector: its law after date 0, and perhaps controls and prices."""
 
     def __init__(self, problem: MeanFieldProblem, flow: Flow) -> None:
         self.problem, self._first = problem, problem.space.initial[None, None]
         # Controls count where there is mass, so that both parts of the vector are of like size.
         self._weight = (flow.mass[:-1, ..., None].abs() + 0.01 / len(problem.space.x)) / problem.controls.unit
+        self._price_weight = _PRICE_WEIGHT / problem.market.unit if problem.market else 1.0
 
     def in_game(self, problem: MeanFieldProblem) -> "Crowds":
         """The same vectors, for another game on the same nodes."""
@@ -31,16 +36,33 @@ class Crowds:
 
     def pack(self, flow: Flow) -> Tensor:
         controls = [(flow.mean_controls * self._weight).flatten()] if self.problem.reads_controls else []
-        return torch.cat([flow.mass[1:].flatten(), *controls])
+        prices = []
+        if market := self.problem.market:
+            price = market.usual_price if flow.price is None else flow.price
+            prices = [(price * self._price_weight).flatten()]
+        return torch.cat([flow.mass[1:].flatten(), *controls, *prices])
 
     def unpack(self, vector: Tensor) -> tuple[Tensor, Tensor | None]:
         count = self.problem.dates * self._first.numel()
         mass = torch.cat([self._first, vector[:count].view(self.problem.dates, 1, -1)])
-        return mass, vector[count:].view_as(self._weight) / self._weight if len(vector) > count else None
+        if not self.problem.reads_controls:
+            return mass, None
+        return mass, vector[count : count + self._weight.numel()].view_as(self._weight) / self._weight
+
+    def price(self, vector: Tensor) -> Tensor | None:
+        if (market := self.problem.market) is None:
+            return None
+        return vector[-market.usual_price.numel() :].view_as(market.usual_price) / self._price_weight
+
+    def facing(self, vector: Tensor, policy: Policy) -> ControlProblem:
+        return self.problem.against(*self.unpack(vector), policy, self.price(vector))
 
 
 class Linearised:
-    """`flow` answers `crowd` through `response`. `temperature` is that at which its choices are mixed."""
+    """`flow` answers `crowd` through `response`. `temperature` is that at which its choices are mixed.
+
+    The image of a price is `next_price`, at which the market would clear if agents kept their costates.
+    """
 
     @torch.enable_grad()
     def __init__(
@@ -53,11 +75,8 @@ class Linearised:
         temperature: Tensor,
     ) -> None:
         self.crowd = crowd.detach().requires_grad_()
-        problem, step, pi = (
-            crowds.problem.against(*crowds.unpack(self.crowd), policy),
-            response.step,
-            flow.probabilities,
-        )
+        price, step, pi = crowds.price(self.crowd), response.step, flow.probabilities
+        problem = crowds.problem.against(*crowds.unpack(self.crowd), policy, price)
         own = response.controls.detach().requires_grad_()
         (cost, motion), terminal = problem.stage(own), problem.terminal()
         # Risk-sensitive agents weigh a change of the values by another law than the one that moves them.
@@ -84,8 +103,19 @@ class Linearised:
             arrivals = arrivals + linear(flow.mass[:-1] * d_pi, partial(_carry, law), law.expect)
         arrivals = torch.cat([torch.zeros_like(arrivals[:1]), arrivals])
         d_mass = linear(arrivals, partial(forward, law, pi), partial(_values_from, law, pi))
-        self.flow = Flow(flow.mass + d_mass, flow.controls + d_alpha, pi + d_pi)
-        self.image = crowds.pack(self.flow)
+        self.flow = Flow(flow.mass + d_mass, flow.controls + d_alpha, pi + d_pi, price)
+
+        self.next_price = None
+        if (market := crowds.problem.market) and price is not None:
+            slope = hamiltonian_slope(cost, motion, own, step.costate(ahead))
+            myopic = replace(flow, controls=flow.controls - times(response.gain, _change(slope)), price=price)
+            self.excess, myopic_excess = (
+                crowds.problem.excess_demand(one, crowds.problem.facing(one, policy))
+                for one in (self.flow, myopic)
+            )
+            self.inverse_slopes, self.demand_slope = market.inverse_slopes(myopic_excess, price)
+            self.next_price = price - times(self.inverse_slopes, self.excess)
+        self.image = crowds.pack(replace(self.flow, price=self.next_price))
 
     def apply(self, vector: Array) -> Array:
         return self._forward_mode(torch.from_numpy(np.ascontiguousarray(vector))).numpy()

@@ -11,10 +11,12 @@ from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward, law_of
 from stackelberg_mfg.bellman.agent.risk import Fears
+from stackelberg_mfg.bellman.equilibrium.market import TableMarket, with_shared
 from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.equations.discounted import entropy_weights
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.shared import has_market, has_stock
 
 
 class NoEquilibrium(ArithmeticError):
@@ -26,11 +28,15 @@ class NoEquilibrium(ArithmeticError):
 
 @dataclass(frozen=True)
 class Flow:
-    """The law (dates + 1, 1, nodes), and at each node the controls played and their probabilities."""
+    """The law (dates + 1, 1, nodes), and at each node the controls played and their probabilities.
+
+    Without a `price` (dates, 1, 1, goods), a game with a market has its usual one.
+    """
 
     mass: Tensor
     controls: Tensor
     probabilities: Tensor
+    price: Tensor | None = None
 
     @property
     def mean_controls(self) -> Tensor:
@@ -48,6 +54,8 @@ class MeanFieldProblem:
     def __init__(self, game: Any, space: Space, policy: Policy) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
         self.last_solved: Any = None
+        self.market = TableMarket(game) if has_market(game) else None
+        self.has_shared = has_market(game) or has_stock(game)
         self.entropy = space.x.new_zeros(()) if space.actions is None else entropy_weights(game)
         alpha = neutral_control(game)[None, None] if space.actions is None else space.actions
         mass = space.initial.lerp(
@@ -63,6 +71,8 @@ class MeanFieldProblem:
         self.controls = ControlSet(self._tried)
         self.crowd_effect = 0.0 if space.actions is None else self._crowd_effect(policy)
         self.reads_controls = self._reads_controls(policy)
+        if self.market:
+            self.market.measure_volume(self._tried, self.controls.typical, self.resting.mass)
 
     @torch.no_grad()
     def _crowd_effect(self, policy: Policy) -> float:
@@ -78,18 +88,33 @@ class MeanFieldProblem:
         changes = running, (one.terminal() - other.terminal()) / self.dates
         return sum(float(change.nan_to_num(0, 0, 0).abs().mean()) for change in changes)
 
-    def against(self, mass: Tensor, controls: Tensor | None, policy: Policy) -> ControlProblem:
-        def crowd(dates: slice, with_controls: bool) -> Population:
+    def against(
+        self, mass: Tensor, controls: Tensor | None, policy: Policy, price: Tensor | None = None
+    ) -> ControlProblem:
+        def law(dates: slice, with_controls: bool) -> Population:
             return self.space.law(
                 mass[dates], controls[dates] if with_controls and controls is not None else None
             )
 
+        price = self.market.usual_price if self.market and price is None else price
+        crowd = with_shared(self.game, self.space, law, policy, price) if self.has_shared else law
         if self._tried is None:
             return ControlProblem(self.game, self.space, crowd, policy)
         return replace(self._tried, crowd=crowd, policy=policy)
 
     def facing(self, flow: Flow, policy: Policy) -> ControlProblem:
-        return self.against(flow.mass, flow.mean_controls, policy)
+        return self.against(flow.mass, flow.mean_controls, policy, flow.price)
+
+    def excess_demand(self, flow: Flow, facing: ControlProblem) -> Tensor:
+        """Shaped like the price."""
+        assert self.market is not None
+        return self.market.excess(facing, flow.controls, flow.occupation)
+
+    def imbalances(self, flow: Flow, facing: ControlProblem) -> Tensor:
+        """Excess demands as shares of what is traded."""
+        return (
+            self.excess_demand(flow, facing) / self.market.volume if self.market else flow.mass.new_zeros(1)
+        )
 
     def own_controls(self, flow: Flow) -> Tensor:
         """The controls as the equations take them. Actions are the same everywhere, which saves work."""
@@ -127,9 +152,9 @@ class MeanFieldProblem:
         alpha = self.own_controls(flow)
         motion = self.facing(flow, policy).stage(alpha)[1]
         mass = law_of(self.space.transition(motion), flow.probabilities, self.space.initial)
-        if self.against(mass, flow.mean_controls, policy).stage(alpha)[1].equal(motion):
+        problem = self.facing(replace(flow, mass=mass), policy)
+        if problem.stage(alpha)[1].equal(motion):
             return replace(flow, mass=mass)
-        problem = self.against(mass, flow.mean_controls, policy)
         for date in range(self.dates):
             motion = problem.stage(
                 alpha[date : date + 1] if len(alpha) > 1 else alpha, slice(date, date + 1)

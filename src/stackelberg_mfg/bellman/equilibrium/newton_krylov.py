@@ -14,9 +14,9 @@ import torch
 from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
-from stackelberg_mfg.bellman.agent.control_problem import Policy
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.passes import law_of
-from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite, Response, gradients, improve
+from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite, Response, gradients, improve, times
 from stackelberg_mfg.bellman.equilibrium.linearised import Crowds, Linearised
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
 from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
@@ -25,6 +25,7 @@ from stackelberg_mfg.bellman.nodes.space import Array
 _MOST_ANSWERS = 60
 _PATIENCE = 14
 _KRYLOV_VECTORS = 60
+_MOST_STRIDES = 20
 # A watershed between two valleys cuts through a cell. Mixing at this share of the difference between their
 # costates sends to each about its share of the cell, which keeps the flow smooth.
 _WATERSHED = 0.3
@@ -61,7 +62,10 @@ class KrylovEquilibrium:
             answers = _Answers(crowds, policy, self.flow, 1e-8, _WATERSHED)
             if (answer := answers(self.crowd, problem.controls.clamp(self.response.controls))) is None:
                 return math.nan
-            residual = crowds.pack(answer.flow) - self.crowd
+            if (price := answer.flow.price) is not None:
+                excess = problem.excess_demand(answer.flow, problem.facing(answer.flow, policy))
+                price = price - times(self.linearised.inverse_slopes, excess)
+            residual = crowds.pack(replace(answer.flow, price=price)) - self.crowd
             return float(problem.principal_cost(answer.flow, policy) + adjoint @ residual)
 
         return value
@@ -96,14 +100,15 @@ def _newton(
 ) -> KrylovEquilibrium:
     crowds = Crowds(problem, start)
     answer = _Answers(crowds, policy, start, accuracy, watershed)
-    best = now = answer(crowds.pack(start), start.controls)
-    if now is None or best is None:
+    if (now := answer(crowds.pack(start), start.controls)) is None:
         raise NoEquilibrium
+    best = now = _off_flat_demand(answer, now)
+    answer.count = 1
     # Kinks make the answer a little ragged, so the residual may stall short of the accuracy that is asked.
     damping, good_enough = 0.0, max(10 * accuracy, 1e-4)
     progressed = 0
     while now.residual > accuracy and answer.count < min(_MOST_ANSWERS, progressed + _PATIENCE):
-        gap = crowds.pack(now.flow) - now.crowd
+        gap = crowds.pack(replace(now.flow, price=now.linearised.next_price)) - now.crowd
         forcing = min(0.01, max(1e-4, 0.1 * accuracy / now.residual))
         step = _solve(now.linearised.apply, 1 + damping, gap, forcing)
         for length in (1.0, 0.4, 0.15) if damping == 0 else (1.0,):
@@ -123,6 +128,32 @@ def _newton(
     return best
 
 
+def _off_flat_demand(answer: "_Answers", now: KrylovEquilibrium) -> KrylovEquilibrium:
+    """Where all agents are at a bound, demand has no slope for Newton's method to follow. Such prices
+    take strides that double, and that halve once they have passed the root."""
+    if (market := answer.problem.market) is None:
+        return now
+    best, last = now, torch.zeros_like(market.usual_price)
+    growth = last + 2
+    for _ in range(_MOST_STRIDES):
+        linear, price = now.linearised, now.flow.price
+        assert price is not None
+        excess = linear.excess.detach()
+        flat = excess.abs() > 3 * market.unit * linear.demand_slope.abs() + 1e-4 * market.volume
+        if not flat.any():
+            return now
+        side = -(excess / market.scale.slope).sign()
+        growth = growth.where(side * last >= 0, 0.5)
+        stride = side * torch.where(last == 0, market.unit, growth * last.abs()) * flat
+        crowd = answer.crowds.pack(replace(now.flow, price=price + stride))
+        if (trial := answer(crowd, now.response.controls)) is None:
+            last = stride / 8
+            continue
+        now, last = trial, stride.where(flat, last)
+        best = now if now.residual < best.residual else best
+    return best
+
+
 def _fictitious_play(answer: "_Answers", now: KrylovEquilibrium) -> Flow:
     """The average of successive answers, which closes in on a crowd at which the answer jumps."""
     crowd = answer.crowds.pack(now.flow)
@@ -133,7 +164,8 @@ def _fictitious_play(answer: "_Answers", now: KrylovEquilibrium) -> Flow:
 
 
 class _Answers:
-    """Answers to crowds. The residual is how differently a crowd and its answer look to an agent."""
+    """Answers to crowds. The residual is how differently a crowd and its answer look to an agent,
+    and how far markets are from clearing."""
 
     def __init__(
         self, crowds: Crowds, policy: Policy, start: Flow, accuracy: float, watershed: float
@@ -141,14 +173,14 @@ class _Answers:
         self.crowds, self.problem, self.policy, self.accuracy = crowds, crowds.problem, policy, accuracy
         self.count, self._mass, self._watershed = 0, start.mass, watershed
         self._where = start.mass.abs().mean(0)[0] + 0.01 / start.mass.shape[-1]
-        self._scale = self._cost_spread(*self._seen(crowds.pack(start))[::2]) or 1.0
+        self._scale = self._cost_spread(*self._seen(crowds.facing(crowds.pack(start), policy))[::2]) or 1.0
 
     def __call__(self, crowd: Tensor, controls: Tensor) -> KrylovEquilibrium | None:
         problem, space = self.problem, self.problem.space
         self.count += 1
         weights = self._mass[:-1].abs() + 1e-6 / len(space.x)
         try:
-            facing = problem.against(*self.crowds.unpack(crowd), self.policy)
+            facing = self.crowds.facing(crowd, self.policy)
             response = improve(facing, problem.controls, controls, weights, self.accuracy / 3)
         except NotFinite:
             return None
@@ -157,20 +189,22 @@ class _Answers:
             p = response.step.costate(response.values[1:])
             temperature = self._watershed * (p[:, :1] - p[:, 1:]).norm(dim=-1) + 1e-4 * self._scale
             probabilities = (-response.q / temperature).softmax(1)
-        flow = Flow(law_of(response.step, probabilities, space.initial), response.controls, probabilities)
+        mass = law_of(response.step, probabilities, space.initial)
+        flow = Flow(mass, response.controls, probabilities, self.crowds.price(crowd))
         if not flow.mass.isfinite().all():
             return None
         self._mass = flow.mass
+        answered = problem.facing(flow, self.policy)
         cost, motion, terminal = (
-            a - b for a, b in zip(self._seen(self.crowds.pack(flow)), self._seen(crowd), strict=True)
+            a - b for a, b in zip(self._seen(answered), self._seen(facing), strict=True)
         )
         moved = self._mean(space.by_node((motion.nan_to_num(0, 0, 0) / space.stride) ** 2)).mean().sqrt()
         residual = self._cost_spread(cost, terminal) / self._scale + float(moved) * problem.dates
+        residual += float(problem.imbalances(flow, answered).square().mean().sqrt().nan_to_num(math.inf))
         residual = residual if terminal.isfinite().any() and cost.isfinite().any() else math.inf
         return KrylovEquilibrium(self.crowds, crowd, self.policy, response, flow, temperature, residual)
 
-    def _seen(self, crowd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        facing = self.problem.against(*self.crowds.unpack(crowd), self.policy)
+    def _seen(self, facing: ControlProblem) -> tuple[Tensor, Tensor, Tensor]:
         return *facing.stage(self.problem.controls.typical[None]), facing.terminal()
 
     def _cost_spread(self, running: Tensor, terminal: Tensor) -> float:

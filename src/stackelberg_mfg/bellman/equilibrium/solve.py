@@ -69,6 +69,8 @@ def local_equilibrium(
     problem: MeanFieldProblem, policy: Policy, start: Flow | None, accuracy: float
 ) -> Equilibrium:
     """Each control stays in the valley where it starts."""
+    if problem.has_shared:
+        return newton_krylov.solve(problem, policy, start or _at_rest(problem, policy), accuracy)
     if not is_small(problem) and (problem.space.smooth_law or start is None or start.controls.shape[1] == 1):
         try:
             return newton_krylov.solve(problem, policy, start or _at_rest(problem, policy), accuracy)
@@ -129,6 +131,8 @@ def _has_humps(problem: MeanFieldProblem, policy: Policy, flow: Flow, better: De
 
 def is_small(problem: MeanFieldProblem) -> bool:
     """Whether the whole system is factorised from the first."""
+    if problem.has_shared:
+        return False
     size = problem.dates * len(problem.space.x) ** 3
     return not problem.space.smooth_law and (size <= _FACTORISING_PAYS or problem.space.actions is not None)
 
@@ -142,7 +146,7 @@ def _at_rest(problem: MeanFieldProblem, policy: Policy) -> Flow:
 
 def _with_choices(problem: MeanFieldProblem, flow: Flow, better: Deviation) -> Flow:
     pair, excess = valleys(better.response, problem.controls)
-    if not problem.space.smooth_law:
+    if not (problem.space.smooth_law or problem.has_shared):
         # Choices in one valley become one. The two most played are kept, beside the best response.
         apart = ((flow.controls[:, :, None] - flow.controls[:, None]) / problem.controls.unit).abs().amax(
             -1
@@ -156,7 +160,7 @@ def _with_choices(problem: MeanFieldProblem, flow: Flow, better: Deviation) -> F
         return replace(flow, controls=torch.cat([kept, pair[:, :1]], 1), probabilities=shares)
     # On a grid a second valley matters only where agents are, and where it is nearly as good.
     contested = (flow.mass[:-1].abs() * (excess < 0.2 * better.worth)).sum() > 1e-4
-    controls = pair if contested else pair[:, :1]
+    controls = pair if contested and problem.space.smooth_law else pair[:, :1]
     shares = torch.zeros_like(controls[..., 0])
     shares[:, 0] = 1
     return replace(flow, controls=controls, probabilities=shares)

@@ -1,14 +1,15 @@
 """An origin and a unit for the policy, measured from the game, so that the user's own do not matter."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.agent.policy_iteration import gradients
-from stackelberg_mfg.bellman.equilibrium.mean_field import MeanFieldProblem
+from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
 from stackelberg_mfg.bellman.principal.policies import Policies
 
 _RUNGS = (0.5, 1.2, 2.5, 5.0, 10.0, 20.0, 45.0, 100.0)
@@ -73,9 +74,16 @@ class _Trial:
             self.where = (-60 * cells.square().sum(1)).softmax(0)
 
     def own_cost(self, level: Tensor) -> Tensor:
-        return self.problem.principal_cost(
-            self.problem.resting, self.policies.policy(self.policies.flat(level))
-        )
+        return self.problem.principal_cost(*self._resting(level))
+
+    def _resting(self, level: Tensor) -> tuple[Flow, Policy]:
+        """A policy may reach agents through a market alone, so prices follow it."""
+        problem, flow = self.problem, self.problem.resting
+        policy, none = (self.policies.policy(self.policies.flat(at)) for at in (level, 0 * level.detach()))
+        if (market := problem.market) is None:
+            return flow, policy
+        own, usual = (problem.excess_demand(flow, problem.facing(flow, one)) for one in (policy, none))
+        return replace(flow, price=market.usual_price - (own - usual) / market.scale.slope), policy
 
     def pressure(self, level: Tensor) -> Tensor:
         return self._incentives(level)[0].square().sum()
@@ -110,7 +118,7 @@ class _Trial:
     def _incentives(self, level: Tensor) -> tuple[Tensor, Tensor]:
         """How costs differ among states and controls, and how agents move, over the whole horizon."""
         problem, root = self.problem, self.where.sqrt()
-        facing = problem.facing(problem.resting, self.policies.policy(self.policies.flat(level)))
+        facing = problem.facing(*self._resting(level))
         sampled = sorted({problem.dates // 4, problem.dates // 2, problem.dates - 1})
         stages = [facing.stage(problem.controls.typical[None], slice(date, date + 1)) for date in sampled]
         running, motion = (torch.cat(parts) for parts in zip(*stages, strict=True))
