@@ -17,10 +17,8 @@ from stackelberg_mfg.reporting.tables import FIGURES, cell_text
 
 def draw_overview(solution: Result) -> Figure:
     summary = solution.summary()
-    drawings = [*_training_panels(solution, summary), *_curve_panels(solution)]
-    if solution.payment_sample is not None:
-        drawings.append(partial(_draw_payments, payments=solution.payment_sample))
-    drawings += population_panels(solution)
+    drawings = _training_panels(solution, summary)
+    drawings += [*curve_panels(solution), *payment_panels(solution), *population_panels(solution)]
     columns = min((4, 3), key=lambda count: -len(drawings) % count) if len(drawings) <= 9 else 4
     with panel_grid(len(drawings), columns, title_lines=2) as (figure, panels):
         _write_title(figure, type(solution.game).__name__, summary)
@@ -45,7 +43,7 @@ def _training_panels(solution: Result, summary: Mapping[str, Any]) -> list[Drawi
     ]
 
 
-def _curve_panels(solution: Result) -> list[Drawing]:
+def curve_panels(solution: Result) -> list[Drawing]:
     curves, game = solution.curves, solution.game
     names = {"mean_state": state_names(game), "mean_control": action_names(game)}
     titles = {
@@ -75,6 +73,11 @@ def _curve_panels(solution: Result) -> list[Drawing]:
         for stem, title in titles.items()
         if components(curves, stem)
     ]
+
+
+def payment_panels(solution: Result) -> list[Drawing]:
+    sample = solution.payment_sample
+    return [] if sample is None else [partial(_draw_payments, payments=sample)]
 
 
 def _draw_payments(panel: Axes, payments: tuple[Array, Array]) -> None:
