@@ -54,7 +54,7 @@ class PathCosts:
             self._output = output + self.shift
             self.payment, self.utility = diffusion.payment.money_and_utility(self._output)
 
-    @cached_property
+    @property
     def martingale(self) -> Tensor:
         """As in `Rollout`."""
         return self.ensemble.mean(self._martingale_steps.sum(0).sum(-1))
@@ -77,7 +77,7 @@ class PathCosts:
         )
         return self.paths.diffusion.payment.due(cost - self.game.kappa, self._rent) - paid
 
-    @cached_property
+    @property
     def _rent(self) -> Tensor | float:
         return 0.0 if self.paths.strategy.rent is None else self.paths.strategy.rent.table().sum()
 

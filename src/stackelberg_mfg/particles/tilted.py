@@ -20,6 +20,8 @@ from stackelberg_mfg.particles.euler import Extension, Step
 from stackelberg_mfg.particles.paths import Trajectories
 
 _FEW_COPIES = 256
+# Beyond this standard deviation of R·residual, the weights exp(−R·residual) fade out.
+_WIDEST_WEIGHTS = 0.6
 # The tail index of exp(R·residual) is 1 where the expectation breaks down. Samples tell little above this.
 _HEAVIEST_TAIL = 0.7
 
@@ -83,9 +85,10 @@ def with_multiplier(
     residual, swings = costs.accrued + costs.utility, _swings(costs, torch.stack(deltas))
     ahead, behind = residual[:, members:].chunk(2, 1)
     surprise = -_without_start(paths, (ahead + behind) / 2)
-    # Far from the answer the residual is large, and a few paths would take all the weight.
+    # Far from the answer a few paths would take all the weight. Without weights, the step is Newton's.
     spread = shards.average(surprise.detach().var(1).mean()).sqrt() * abs(diffusion.aversion)
-    weights = risk_weights(surprise, diffusion.aversion / spread.clamp_min(1)).repeat(1, 2) * side[members:]
+    tempered = diffusion.aversion / (spread / _WIDEST_WEIGHTS).clamp_min(1) ** 4
+    weights = risk_weights(surprise, tempered).repeat(1, 2) * side[members:]
 
     change = (weights * (residual + swings)[:, members:]).mean()
     # Σ z·ΔW has mean zero whatever z is, so its gradient in z's weights is pure noise: take it out.
