@@ -12,14 +12,13 @@ from torch import Tensor
 # In bandwidths: the lattice's step, and how far each half of the kernel reaches.
 _STEP, _REACH = 0.55, 3.85
 _SIDE = round(_REACH / _STEP)
-_MOST_CELLS = 2**22
+# Beyond these, all pairs cost less.
+_MOST_COMPONENTS, _MOST_CELLS = 2, 2**22
 
 
 def kernel_average(points: Tensor, sample: Tensor, weights: Tensor) -> Tensor:
     """Σ weights · φ(points − sample), shaped (..., n, 1), for φ the standard normal density."""
-    n, members, m = points.shape[-2], sample.shape[-2], sample.shape[-1]
-    stencil = (2 * _SIDE + 1) ** m
-    if n * members > 2 * stencil * (n + members) and sample.isfinite().all():
+    if sample.shape[-1] <= _MOST_COMPONENTS and sample.isfinite().all():
         corner = sample.detach().amin(-2, keepdim=True) - 2 * _REACH
         cells = ((sample.detach() - corner).flatten(0, -2).amax(0) / _STEP).ceil() + 2 * _SIDE + 2
         if cells.prod() * sample.shape[:-2].numel() <= _MOST_CELLS:

@@ -88,7 +88,9 @@ def _draw_payments(panel: Axes, payments: tuple[Array, Array]) -> None:
 
 def _write_title(figure: Figure, game: str, summary: Mapping[str, Any]) -> None:
     status = summary["status"]
-    facts = [f"cost {cell_text(summary['principal_cost'])} ± {summary['principal_cost_stderr']:.2g}"]
+    facts = [f"cost {cell_text(summary['principal_cost'])}"]
+    if summary["principal_cost_stderr"]:
+        facts[0] += f" ± {summary['principal_cost_stderr']:.2g}"
     facts += [
         f"{FIGURES[key]} {cell_text(summary[key], digits=2)}"
         for key in ("exploitability", "policy_error", "effort_error")
