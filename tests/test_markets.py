@@ -160,3 +160,14 @@ def test_a_finite_game_by_both_solvers():
     curves = tables.curves
     hired = curves["mean_state_0"] * tables.control(curves["t"], "dirty")[:, 0]
     assert hired == pytest.approx(curves["policy_0"] + curves["price_0"] / 4, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("solver", "rho"), [("lagrangian", 0.3), ("bellman", 0.0)])
+def test_several_prices_that_clear_are_noticed(solver, rho):
+    def excess_demand(self, t, x, alpha, mu, lam):
+        return alpha + 4 * mu.price.tanh()
+
+    game = variant(excess_demand=excess_demand, rho=rho, dt=0.5)
+    notices = " ".join(smfg.solve_equilibrium(game, 0.0, solver=solver).notices)
+    assert "More than one price" in notices or "several equilibria" in notices

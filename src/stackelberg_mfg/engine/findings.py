@@ -26,6 +26,8 @@ class Equilibria:
 
     found: tuple[Equilibrium, ...]
     width: str
+    # A sentence on another price that clears a market, if one was found but not followed to an equilibrium.
+    other_prices: str | None = None
 
 
 @dataclass(frozen=True)

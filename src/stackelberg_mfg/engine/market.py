@@ -29,7 +29,6 @@ class Market:
         A costate early in training may let no price clear. So that is no error, and the score reports it.
         """
         scale, alpha, differentiable = self.scale, last._all_controls, torch.is_grad_enabled()
-        start = scale.origin.expand(*x.shape[:-2], -1) if last._price is None else last._price[..., 0, :]
         rounding = torch.finfo(x.dtype).eps
 
         @torch.enable_grad()
@@ -48,9 +47,14 @@ class Market:
             tolerance = rounding**0.6 * volume + lost_digits.minimum(volume)
             return Demand(price, excess if differentiable else excess.detach(), slopes, tolerance)
 
-        price = clearing_price(demand, start.detach(), scale.slope, scale.unit)
+        price = clearing_price(demand, self.first_guess(x, last), scale.slope, scale.unit)
         assert alpha is not None
         return mu._sharing(price[..., None, :], mu._stock)._with_controls(alpha)
+
+    def first_guess(self, x: Tensor, last: Population) -> Tensor:
+        if last._price is None:
+            return self.scale.origin.expand(*x.shape[:-2], -1)
+        return last._price.detach()[..., 0, :]
 
     @torch.no_grad()
     def imbalance(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> float:

@@ -17,6 +17,8 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.shared import excess_demand
 from stackelberg_mfg.numerics.ladder import rising_root
 
+# Where other equilibria are sought: at a multiple of the price, shifted by some units.
+DISTANT_PRICES = ((1, -20), (1, -4), (1, 4), (1, 20), (1 / 8, 0), (8, 0))
 _STEPS = 2.0 ** torch.arange(-40, 41, dtype=torch.float64)
 # From prices (trials, goods) to each agent's excess demand (trials, agents, goods).
 Demands = Callable[[Tensor], Tensor]

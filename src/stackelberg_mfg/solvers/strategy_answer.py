@@ -1,5 +1,6 @@
 """A trained `Strategy` as an `Answer`. Everything is measured on noise that training never saw."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.certificate.other_equilibria import by_construction, equilibria
+from stackelberg_mfg.certificate.other_prices import other_prices
 from stackelberg_mfg.certificate.other_valleys import ValleySearch
 from stackelberg_mfg.certificate.sketch import Reading, Sketch, Subject
 from stackelberg_mfg.certificate.stationarity import stationarity
@@ -87,7 +89,7 @@ class StrategyAnswer(Answer):
             found = equilibria(*self._sketch)
         else:
             return None
-        return equilibria_to_user(found, self.units)
+        return equilibria_to_user(replace(found, other_prices=other_prices(self._subject)), self.units)
 
     def valleys(self) -> Valleys | None:
         if (self.strategy.policy is None and not self.strategy.explicit) or not self._sketch:
