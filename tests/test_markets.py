@@ -113,7 +113,7 @@ def test_a_market_that_cannot_clear_later_on_fails_the_certificate(solver):
 @pytest.mark.slow
 def test_three_goods_in_three_dimensions():
     game = Permits(x0=[1.0, 2.0, 0.0])
-    assert_is_the_optimum(smfg.solve(game, N=256), game, 0.03)
+    assert_is_the_optimum(smfg.solve(game), game, 0.03)
 
 
 @pytest.mark.slow
