@@ -5,10 +5,13 @@ from stackelberg_mfg.models.cara_contract import CaraContract
 from stackelberg_mfg.models.carbon_tax import CarbonTax
 from stackelberg_mfg.models.congestion_toll import CongestionToll
 from stackelberg_mfg.models.contract import Contract
+from stackelberg_mfg.models.demand_response import DemandResponse
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
 from stackelberg_mfg.models.epidemic import Epidemic
+from stackelberg_mfg.models.exhaustible_resource import ExhaustibleResource
 from stackelberg_mfg.models.limited_liability import LimitedLiability
 from stackelberg_mfg.models.pollution_stock import PollutionStock
+from stackelberg_mfg.models.savers import Savers
 from stackelberg_mfg.models.systemic_risk import SystemicRisk
 
 __all__ = [
@@ -17,9 +20,12 @@ __all__ = [
     "CarbonTax",
     "CongestionToll",
     "Contract",
+    "DemandResponse",
     "EmissionsTax",
     "Epidemic",
+    "ExhaustibleResource",
     "LimitedLiability",
     "PollutionStock",
+    "Savers",
     "SystemicRisk",
 ]

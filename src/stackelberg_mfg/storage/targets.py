@@ -24,10 +24,13 @@ _NAMES = (
     "CarbonTax",
     "CongestionToll",
     "Contract",
+    "DemandResponse",
     "EmissionsTax",
     "Epidemic",
+    "ExhaustibleResource",
     "LimitedLiability",
     "PollutionStock",
+    "Savers",
     "SystemicRisk",
 )
 BUILT_IN = tuple(f"{_MODELS}.{name}" for name in _NAMES)
