@@ -2,10 +2,11 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -50,6 +51,8 @@ class Solution:
         prepared.require_as_prepared()
         solver = prepared.solver
         self.game, self.settings, self.history = prepared, solver.settings, list(solver.history)
+        # Where it was loaded from, or last saved.
+        self._folder: Path | None = None
         self._unread, self._notices = unread_inputs(prepared), input_notices(prepared)
         with reusing_memory(), own_torch_modes():
             self._answer = solver.answer()
@@ -72,6 +75,7 @@ class Solution:
     def load(cls, folder: str | PathLike[str], game: Any = None, trust: bool = False) -> "Solution":
         """Open a run folder. For a game of your own, pass its class, or let `trust=True` import it."""
         solution = cls(restoring.load(Path(folder).expanduser(), game, trust))
+        solution._folder = Path(folder).expanduser().absolute()
         for notice in solution._notices:
             logging.getLogger(__package__).warning(notice)
         return solution
@@ -81,9 +85,24 @@ class Solution:
         path = Path(folder).expanduser()
         restoring.require_rebuildable(self.game)
         write_run(path, self)
+        self._folder = path.absolute()
         from stackelberg_mfg.reporting.figures import png_bytes  # matplotlib is slow to import
 
         write_bytes(path / FIGURE, png_bytes(self.plot()))
+
+    def analyse(
+        self,
+        folder: str | PathLike[str] | None = None,
+        parts: str | Iterable[str] | None = None,
+        progress: bool | None = None,
+    ) -> dict[str, Any]:
+        """The content of analysis.json, for all parts or the named ones.
+
+        Files go to `folder`, or else to where the solution was loaded from or saved, if anywhere.
+        """
+        path = self._folder if folder is None else Path(folder).expanduser()
+        # By name, as the analysis solves games, and so needs this class.
+        return import_module("stackelberg_mfg.analysis.run").analyse(self, path, parts, progress)
 
     @cached_property
     def certificate(self) -> Certificate:

@@ -12,6 +12,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import NoReturn
 
+from stackelberg_mfg.analysis.parts import PARTS
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.reporting.wandb_run import DEFAULT_PROJECT
 from stackelberg_mfg.runs.flags import advice
@@ -82,6 +83,12 @@ def command_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argum
     )
     resume.add_argument("--trust", action="store_true", help="import the game's code that the folder names")
 
+    analyse = command("analyse", "compare, differentiate and test the optimum of a finished run")
+    analyse.add_argument("folder", metavar="FOLDER")
+    analyse.add_argument("parts", nargs="*", metavar="PART", help=f"default: all of {', '.join(PARTS)}")
+    analyse.add_argument("--out", metavar="DIR", help="where to write, if not in FOLDER")
+    analyse.add_argument("--trust", action="store_true", help="import the game's code that the folder names")
+
     command("report", "rebuild a sweep's table and report").add_argument("folder", metavar="FOLDER")
     for name, purpose in (("paper", "run the paper's experiments"), ("study", "test the paper's theorems")):
         study = command(name, f"{purpose}; the same command continues them")
@@ -117,6 +124,11 @@ def _dispatch(command: str, given: argparse.Namespace) -> int:
         if command == "train":
             return commands.train(given.overrides, given.multirun, given.config_dir, given.cfg)
         return commands.resume(user_path(given.folder), given.overrides, given.trust)
+    if command == "analyse":
+        from stackelberg_mfg.runs.analyse import analyse
+
+        out = None if given.out is None else user_path(given.out)
+        return analyse(user_path(given.folder), given.parts, out, given.trust)
     if command == "report":
         from stackelberg_mfg.runs.sweeps.sweep import print_report
 

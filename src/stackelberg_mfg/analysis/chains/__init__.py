@@ -1,0 +1,1 @@
+"""Agents with finitely many states who cooperate, or who are few."""

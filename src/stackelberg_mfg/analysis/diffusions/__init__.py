@@ -1,0 +1,1 @@
+"""Agents of a diffusion who cooperate, or who are few."""

@@ -1,0 +1,1 @@
+"""The content of analysis.json as tables, figures and a page."""
