@@ -14,6 +14,7 @@ from stackelberg_mfg.checks.features import check_combination, check_declaration
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.checks.start import check_start
 from stackelberg_mfg.checks.trial import equations_of
+from stackelberg_mfg.checks.types import check_particles
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
 from stackelberg_mfg.engine.sizing import Sizing
@@ -78,6 +79,7 @@ def with_solver(
         if asked.solver == "auto":
             return with_solver(game, replace(asked, solver="lagrangian"), rule, check_machine=check_machine)
         raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
+    check_particles(game, settings)
     game.couple_controls(findings.coupled_controls)
     if not on_tables:
         sizing = engine.sizing()

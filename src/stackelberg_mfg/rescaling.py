@@ -24,7 +24,7 @@ class GameUnits:
         self.game, self.units = game, Units.identity(game)
         self.spreads = Spreads(0.0, 0.0, self.units.policy)
         self._precision: torch.dtype | None = None
-        if isinstance(game, FiniteStateGame) and game.state_dim > _MOST_STATES:
+        if isinstance(game, FiniteStateGame) and game.engine().game.state_dim > _MOST_STATES:
             return
         # Single precision serves an equation that multiplies by a matrix of its own. A game that fails in
         # both is faulty, and is left as it is for the checks to say why.

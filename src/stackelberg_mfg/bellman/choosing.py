@@ -6,9 +6,11 @@ from stackelberg_mfg.bellman.discretisation.base import Discretisation, FiniteSt
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.chain import Chain, DiscreteChain
 from stackelberg_mfg.bellman.nodes.diffusion import needs_grading
+from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.equations.payment import is_invertible
 from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.settings import Settings
 
 _CHAINS = {"jumps": Chain, "actions": DiscreteChain}
@@ -34,8 +36,8 @@ def beyond_a_grid(game: Any) -> str | None:
         return None
     if game._dynamics != "diffusion":
         return "no table is known for its kind of dynamics"
-    if game.state_dim > 2:
-        return f"its state has {game.state_dim} dimensions, and a grid holds one or two"
+    if own_dim(game) > 2:
+        return f"its state has {own_dim(game)} dimensions, and a grid holds one or two"
     if aversion_of(game) and needs_grading(game):
         return "a grid holds `risk` only with a constant sigma and no state_bounds"
     return "common noise makes its population random" if game.rho > 0 else None
@@ -48,6 +50,8 @@ def obstacle(game: Any, settings: Settings) -> str | None:
     reason = beyond_a_grid(game)
     if game.payment and (not bounded or settings.network == "lstm"):
         reason = reason or "the best payment reads an agent's whole path, which a table does not hold"
+    if game.payment and declared(game, "types"):
+        reason = reason or "each type must accept its payment, and a table prices one such constraint"
     if game.payment and "x" in policy:
         reason = reason or f"beside a payment, its policy reads only t, and not as policy={policy} says"
     if "mu" in policy and not has_finite_states(game):

@@ -108,7 +108,7 @@ class _GridQueries(_TableQueries):
         self.grid, self.state_axes = solved.problem.space, int(self.game.state_dim > 1)
 
     def _at(self, table: Tensor, x: Any) -> Tensor:
-        return self.grid.mesh.read(table, state_rows(x, self.game.state_dim, table))
+        return self.grid.diffusion.read(self.grid.mesh, table, state_rows(x, self.game.state_dim, table))
 
     def policy(self, date: int, x: Any, population: Any) -> Tensor:
         rows = super().policy(date, None, population)
@@ -140,7 +140,7 @@ class _GridQueries(_TableQueries):
         )
         diffusion, controls = self.grid.diffusion, []
         with global_generator_seeded(seed, normals):
-            states = [diffusion.kept_inside(game.initial_state(normals[:1])[0].double())]
+            states = [diffusion.first_states(normals[0])]
         for date, x in zip(range(self.dates), states, strict=False):
             t, _, mu, _ = self.facing.arguments(slice(date, date + 1))
             controls.append(self.control(date, x, None))

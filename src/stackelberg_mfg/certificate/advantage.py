@@ -48,7 +48,7 @@ def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Es
         mesh = nodes.mesh_around(problem, extent, deviation, 1)
         problem = replace(problem, space=grid_on(nodes.diffusion, mesh))
         response = best_response(
-            problem, controls, controls.neutral.expand(game.time_steps, 1, mesh.nodes, -1)
+            problem, controls, controls.neutral.expand(game.time_steps, 1, len(problem.space.x), -1)
         )
         best = valleys(response, controls)[0][:, :1]
         far = _feared_box(problem, mesh, best) if aversion_of(game) else None
@@ -64,7 +64,9 @@ def _feared_box(problem: ControlProblem, mesh: Mesh, best: Tensor) -> Tensor | N
     """A wider box, if a risk-sensitive agent's fears reach the edge of this one."""
     fears = Fears(problem, best, torch.ones_like(best[..., 0]))
     mass = law_of(fears.step, fears.probabilities, problem.space.initial)
-    at_edge = (mesh.extent(fears.reach(mass), 1e-4) - mesh.box).abs() < mesh.cell_size
+    at_edge = (
+        mesh.extent(fears.reach(mass).unflatten(-1, (-1, mesh.nodes)), 1e-4) - mesh.box
+    ).abs() < mesh.cell_size
     wider = mesh.box + at_edge * (mesh.box - mesh.box.mean(0))
     return wider if at_edge.any() else None
 
@@ -80,8 +82,10 @@ def _advantages(
             for array in (paths.states, paths.controls, paths.policy)
         )
         # Across a watershed the interpolated control is poor, and that of the nearest node is not.
-        nearest = grid.mesh.nearest(x)
-        rivals = [controls.clamp(grid.mesh.read(best[date, 0], places)) for places in (x, nearest)]
+        nearest = grid.diffusion.nearest(grid.mesh, x)
+        rivals = [
+            controls.clamp(grid.diffusion.read(grid.mesh, best[date, 0], places)) for places in (x, nearest)
+        ]
         t, _, mu, _ = problem.arguments(slice(date, date + 1))
         arguments = (
             t,
@@ -92,6 +96,6 @@ def _advantages(
         )
         landing = grid.landing(*arguments).expand(1, 3, -1, -1)
         q = per_agent(game.running_cost(*arguments), arguments[1]) * game.dt
-        q = (q + grid.transition(landing).expect(values[date + 1 : date + 2]))[0]
+        q = (q + grid.expect_from(x, landing, values[date + 1 : date + 2]))[0]
         rows.append(q[0] - q.nan_to_num(torch.inf).amin(0))
     return torch.stack(rows)

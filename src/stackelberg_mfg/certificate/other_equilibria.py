@@ -114,7 +114,8 @@ def _confirmed(sketch: Sketch, found: Reading, confirmed: list[Reading]) -> Equi
     strategy.shift = subject.strategy.shift
     with torch.no_grad():
         paid = fine.engine.rollout(strategy, fine.noise)
-    curves = paid.curves(fine.engine.dt) | {"mean_value": _mean_value(paid, fine.engine.dt)}
+    curves = {name: c for name, c in paid.curves(fine.engine.dt).items() if "value" not in name}
+    curves["mean_value"] = _mean_value(paid, fine.engine.dt)
     return Equilibrium(float(paid.principal_cost.mean()), curves, amplification(fine, reading))
 
 

@@ -16,12 +16,14 @@ from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.score import Score
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.typed import MOST_APART, own_dim, type_count
 from stackelberg_mfg.equations.units import Spreads
 from stackelberg_mfg.equations.view import OnOtherDates
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.networks.replayed import as_table, nearest_rows, replayed
+from stackelberg_mfg.networks.typed_encoder import TypedEncoder
 from stackelberg_mfg.numerics.anderson import Anderson
 from stackelberg_mfg.numerics.evaluation import Evaluation
 
@@ -96,8 +98,8 @@ class Sketch:
     @classmethod
     def coarse(cls, subject: Subject) -> "tuple[Sketch, Reading] | None":
         """On the fewest dates that give about the answer's equilibrium, with that equilibrium."""
-        steps, size = subject.engine.dates, subject.size
-        size = Size(32, 16) if size.populations > 1 else Size(min(size.agents, 256))
+        steps, size, types = subject.engine.dates, subject.size, max(type_count(subject.engine.game), 2)
+        size = Size(16 * types, 16) if size.populations > 1 else Size(min(size.agents, 128 * types))
         dates = steps if subject.pays_by_path or steps < 1.5 * _FEWEST_DATES else _FEWEST_DATES
         while True:
             try:
@@ -197,13 +199,20 @@ class Sketch:
         """Changes of the agents' weights that move the population's mean, in up to three directions, and its
         spread. In a finite game they favour some states over others."""
         response, generator = self.strategy.response, torch.Generator().manual_seed(self.subject.seed)
-        m = self.engine.game.state_dim
+        m = self.engine.game.state_dim if response.encoder is None else own_dim(self.engine.game)
         axes = torch.eye(m) if m <= 3 else torch.linalg.qr(torch.randn(m, 3, generator=generator)).Q.T
         pushes = torch.zeros(len(axes) + (response.encoder is not None), *response.weight.shape).double()
         if response.encoder is None:
             pushes[..., 0] = axes[:, None]
         else:
-            pushes[:-1, :, 0], pushes[-1, :, 1 : 1 + m] = axes[:, None], torch.eye(m) / m**0.5
+            pushes[:-1, :, 0, :m], pushes[-1, :, 1 : 1 + m, :m] = axes[:, None], torch.eye(m) / m**0.5
+        if isinstance(response.encoder, TypedEncoder):
+            # One type goes one way, and the others the opposite way.
+            together = pushes[:-1].sum(0)
+            apart = together.repeat(min(response.encoder.types - 1, MOST_APART), 1, 1, 1)
+            for label, push in enumerate(apart, 1):
+                push[:, label * response.encoder.plain] = -2 * together[:, 0]
+            pushes = torch.cat([pushes, apart])
         return list(pushes.flatten(1))
 
     def pushed(self, home: Reading, where: slice, push: Tensor, distance: float) -> Tensor | None:

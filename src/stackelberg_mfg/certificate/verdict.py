@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from string import digits
 from typing import Any
 
 from stackelberg_mfg.certificate.evidence import Evidence
@@ -57,7 +58,7 @@ class Certificate:
                     "stable": one.stable,
                     "amplification": one.amplification,
                     "last_mean_state": [
-                        float(c[-1]) for name, c in one.curves.items() if name.startswith("mean_state")
+                        float(c[-1]) for name, c in one.curves.items() if name.rstrip(digits) == "mean_state_"
                     ][:20],
                 }
                 for one in self.equilibria

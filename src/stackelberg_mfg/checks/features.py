@@ -8,6 +8,8 @@ import torch
 
 from stackelberg_mfg.checks.code import class_members
 from stackelberg_mfg.checks.shared import check_stock_is_whole
+from stackelberg_mfg.checks.types import check_types
+from stackelberg_mfg.equations.agent_types import first_type
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.declarations import DECLARATIONS, Declaration, declared, declares
 from stackelberg_mfg.equations.payment_bounds import payment_range
@@ -26,6 +28,7 @@ _CONFLICTS = {
         "discrete actions",
     ): "State it as a FiniteGame, or write the price as a function of mu.",
     ("stock_drift", "discrete actions"): "State it as a FiniteGame.",
+    ("types", "solver=penalty"): "The paper's networks have no last layer for each type. Use solver=auto.",
     ("payment_bounds", "no payment"): "Set payment = True.",
     ("payment_bounds", "solver=explicit_payment"): "Such a payment is unbounded. Use solver=auto.",
     ("payment_bounds", "solver=penalty"): "Its loss takes participation to bind. Use solver=auto.",
@@ -71,9 +74,10 @@ def check_declarations(game: BaseGame) -> None:
     if callable(game.control_bounds) and not declares(game, "control_bounds"):
         raise InputError(f"As a method, {name}.control_bounds must be control_bounds(self, t, x, mu, lam).")
     check_stock_is_whole(game)
+    check_types(game)
     for member, check in _CHECKS.items():
-        if declaration := declared(game, member):
-            check(game, declaration)
+        if declaration := declared(first_type(game), member):
+            check(first_type(game), declaration)
 
 
 def check_combination(game: BaseGame, settings: Settings) -> None:

@@ -12,12 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.agent_types import first_type
 from stackelberg_mfg.equations.declarations import DECLARATIONS, declared, declares
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.jumps import jumps_of
 from stackelberg_mfg.equations.population import Population, StateShares
 from stackelberg_mfg.equations.shared import at_start, has_stock
 from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE, SIGNATURES
+from stackelberg_mfg.equations.stated import with_types
+from stackelberg_mfg.equations.typed import TypedDiffusion
+from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.discrete_game import DiscreteGame
 from stackelberg_mfg.models.finite_states import FiniteStateGame
@@ -50,7 +54,8 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
     """The values of each equation and of the game's structure, and the members that were read for them."""
     read: set[str] = set()
     twins = [game.bare_copy().to("cpu", dtype) for dtype in (torch.float64, torch.float32)]
-    inputs = [[_inputs(twin, scale) for scale in _SCALES] for twin in twins]
+    views = [with_types(twin) for twin in twins]
+    inputs = [[_inputs(view, scale) for scale in _SCALES] for view in views]
     for twin in twins:
         _watch(twin, read)
     values: dict[str, Any] = {}
@@ -58,7 +63,7 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
         results = []
         for at_scale in zip(*inputs, strict=True):
             # Single precision serves an equation that multiplies by a matrix of its own.
-            attempts = (_evaluate(twin, name, given) for twin, given in zip(twins, at_scale, strict=True))
+            attempts = (_evaluate(view, name, given) for view, given in zip(views, at_scale, strict=True))
             results.append(next((result for result in attempts if result is not None), None))
         if name not in _DERIVED:
             values[name] = results
@@ -103,7 +108,7 @@ class _Sample(Population):
 
 
 def _inputs(game: Any, scale: float) -> dict[str, Any]:
-    m, finite = game.state_dim, isinstance(game, FiniteStateGame)
+    m, finite = game.state_dim, isinstance(as_written(game), FiniteStateGame)
     agents = m if finite else _AGENTS
     count = max(2, min(_DATES, _MOST_NUMBERS // m**2)) if finite else _DATES
 
@@ -118,14 +123,18 @@ def _inputs(game: Any, scale: float) -> dict[str, Any]:
     mu: Population
     if finite:
         x, theirs = torch.eye(m).to(normal).expand(count, 1, m, m), alpha
-        if isinstance(game, DiscreteGame):
+        if isinstance(as_written(game), DiscreteGame):
             alpha, theirs = torch.eye(game.control_dim).to(x)[alpha.argmax(-1)], alpha.softmax(-1)
         mu = StateShares(x, theirs, (min(scale, 6) * spread(5, m, 1)).softmax(-2))
     else:
-        sigma = torch.as_tensor(game.sigma, dtype=normal.dtype)
-        unit = sigma.abs().max() + game.x0_std
+        one = first_type(as_written(game))
+        sigma = torch.as_tensor(one.sigma, dtype=normal.dtype)
+        unit = sigma.abs().max() + one.x0_std
         unit = torch.where(unit > 0, unit, 1)
-        x = game.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))
+        x = one.x0 + unit * (centre + scale * (normal + spread(5, 1, m)))[..., : one.state_dim]
+        if isinstance(game, TypedDiffusion):
+            labels = (torch.arange(count * agents).view(count, 1, agents, 1) % game.count).to(x)
+            x, normal = torch.cat([x, labels], -1), torch.cat([normal[..., :-1], labels / min(scale, 4)], -1)
         mu = _Sample(x, alpha)
     lam = centre + scale * spread(7, 1, game.policy_dim)
     mu = at_start(game, x, mu, lam)

@@ -11,6 +11,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.population import Population, StateShares, WeightedPopulation
 from stackelberg_mfg.equations.signatures import SIGNATURES
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 
@@ -29,11 +30,16 @@ def check_shares_are_weighed(probe: Probe) -> None:
                 f"{probe.label(name)} takes a plain mean or sum over mu.controls or mu.states. They have one "
                 f"row for each state, however few agents are in it, so rows need their weights. {_RIGHT_WAY}"
             )
+        if _picks_first_type(probe, name):
+            raise InputError(
+                f"{probe.label(name)} picks a row of mu.controls or mu.weights, which have one for each type "
+                "in each state. Pick from mu.of_type(i), or read the states' shares from mu.mean."
+            )
 
 
 @torch.no_grad()
-def ignores_weights(game: BaseGame) -> str | None:
-    """Why a diffusion that has passed `check_game` is right on particles only, if it is."""
+def ignores_weights(game: BaseGame, weighted: str = "the nodes of a grid") -> str | None:
+    """Why a diffusion that has passed `check_game` is right on equally likely particles only, if it is."""
     near = game.engine().probe(3, 2, 11)
     scatter = torch.linspace(-1, 1, 11).to(near.x)[:, None]
     for reach in (0.0, 0.1, 0.3, 1.0):
@@ -42,7 +48,7 @@ def ignores_weights(game: BaseGame) -> str | None:
             if name not in ("statistics", "minimiser") and _reads_empty_nodes(probe, name):
                 return (
                     f"{probe.label(name)} treats mu.states or mu.controls as equally likely particles, but "
-                    f"the nodes of a grid have unequal weights. {_RIGHT_WAY}"
+                    f"{weighted} have unequal weights. {_RIGHT_WAY}"
                 )
     return None
 
@@ -74,6 +80,20 @@ def _ignores_shares(probe: Probe, name: str) -> bool:
         if split is not None and split.shape == plain.shape:
             verdicts.append(bool(_changed(plain, split).any()))
     return all(verdicts) if verdicts else _has_controls(name) and _reads_every_empty_state(probe, name)
+
+
+def _picks_first_type(probe: Probe, name: str) -> bool:
+    """Whether the order in which μ lists the types matters."""
+    if (view := typed(probe.dynamics.game)) is None:
+        return False
+    rows = torch.arange(view.state_dim).roll(view.own_dim)[[*range(view.state_dim), 0]]
+    weights = probe.law[..., rows, :]
+    weights[..., -1, :] = 0
+    listed = replace(
+        probe, x=probe.x[..., rows, :], law=weights, their_controls=probe.their_controls[..., rows, :]
+    )
+    other = _attempt(probe, name, listed.population(_has_controls(name)))
+    return other is not None and bool(_changed(probe.call(name), other).any())
 
 
 def _reads_every_empty_state(probe: Probe, name: str) -> bool:

@@ -26,7 +26,8 @@ Field = Callable[[Tensor, Tensor, Population, Tensor], Tensor]
 class Paths:
     """A simulated population. Arrays are shaped (dates, agents, components), or (dates, agents) for `values`.
 
-    `t`, `states` and `values` include T. In a finite game, `states` holds each agent's state's index.
+    `t`, `states` and `values` include T. In a finite game, `states` holds each agent's state's index. In a
+    game with types, `types` holds each agent's type's number.
     `price` and `stock` have no axis for the agents, and `stock` includes T.
     """
 
@@ -38,6 +39,7 @@ class Paths:
     payment: Array | None
     price: Array | None = None
     stock: Array | None = None
+    types: NDArray[np.int64] | None = None
 
 
 def shared_along(paths: Paths) -> Shared:

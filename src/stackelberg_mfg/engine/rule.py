@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.strategy import Rule
 from stackelberg_mfg.equations.bounds import Bounds, as_bounds
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
@@ -21,7 +22,7 @@ def as_rule(policy: Any, engine: Engine) -> Rule:
     if components == 0 and not (isinstance(policy, Tensor) and policy.numel() == 0):
         raise InputError(f"{name_of(engine.game)} has no policy to fix.")
     if callable(policy) and _takes_three_arguments(policy):
-        return _state_rule(policy, engine)
+        return _state_rule(view.own_rule(policy) if (view := typed(engine.game)) else policy, engine)
     try:
         if callable(policy):
             policy = [

@@ -34,17 +34,15 @@ def array_to_user(values: Array, scale: Scale) -> Array:
 
 
 def curves_to_user(curves: Curves, units: Units) -> Curves:
+    scales = {"policy": units.policy, "mean_state": units.state, "mean_control": units.control}
     converted = dict(curves)
-    for name, scale in (
-        ("policy", units.policy),
-        ("mean_state", units.state),
-        ("mean_control", units.control),
-    ):
-        for index, (origin, unit) in enumerate(zip(scale.origin.tolist(), scale.unit.tolist(), strict=True)):
-            converted[f"{name}_{index}"] = origin + unit * curves[f"{name}_{index}"]
-    converted["mean_value"] = (
-        units.values().origin.numpy()[:-1] + units.agent_cost.unit * curves["mean_value"]
-    )
+    for name, column in curves.items():
+        overall = name.split("_type_")[0]
+        stem, _, index = overall.rpartition("_")
+        if overall == "mean_value":
+            converted[name] = units.values().origin.numpy()[:-1] + units.agent_cost.unit * column
+        elif scale := scales.get(stem):
+            converted[name] = float(scale.origin[int(index)]) + float(scale.unit[int(index)]) * column
     return converted
 
 

@@ -91,6 +91,8 @@ def declared(game: Any, member: str) -> Any:
 
 def declares(game: Any, equation: str) -> bool:
     """Whether the game has this equation with its exact signature. A view that absorbs it sets it to None."""
+    if equation in getattr(game, "_declared_here", ()):
+        return True
     own = getattr(as_written(game), equation, None)
     if not (callable(own) and callable(getattr(game, equation))):
         return False

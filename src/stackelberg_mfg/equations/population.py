@@ -102,6 +102,10 @@ class Population:
             )
         return self._average(values)
 
+    def of_type(self, type: int | str) -> "Population":
+        """The law among the agents of one type, given by its number or its name."""
+        raise InputError("mu.of_type needs types of agent: declare types = Types(shares, by_type=...).")
+
     def density(self, x: Tensor, bandwidth: Any, components: Any = None) -> Tensor:
         """The population's density at x, smoothed by a Gaussian kernel, shaped (..., agents, 1).
 

@@ -12,6 +12,7 @@ from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import CostScale, Scale, Units
 from stackelberg_mfg.equations.view import View
 
@@ -28,6 +29,8 @@ class Rescaled(View):
         self._precise, self.units = precise, units
         owed = precise.kappa - float(units.agent_cost.origins.sum()) + units.utility_origin
         self.kappa = owed / units.agent_cost.unit
+        if view := typed(precise):
+            self.kappa_excess = view.kappa_excess / units.agent_cost.unit
         self.policy_bounds = _bounds("policy_bounds", precise.policy_bounds, units.policy)
         self.control_bounds = _bounds("control_bounds", precise.control_bounds, units.control)
         if walls := declared(precise, "state_bounds"):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engines import engine_for
+from stackelberg_mfg.equations.agent_types import agent_types
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError, unknown_name
@@ -106,12 +107,14 @@ class BaseGame(Trainable):
         return method in vars(self) or getattr(type(self), method) is not getattr(BaseGame, method)
 
     def _require_valid_parameters(self) -> None:
-        self.require_single("T", "dt", "kappa")
+        self.require_single("T", "dt")
         self.require_positive("T", "dt")
         steps = self.T / self.dt
         whole = np.isfinite(steps) and abs(steps - round(steps)) <= 1e-9 * steps
         self.require("dt", whole, f"must divide T = {self.T:g} into a whole number of steps")
-        self._validate_dynamics()
+        for game in types.games() if (types := agent_types(self)) else [self]:
+            game.require_single("kappa")
+            game._validate_dynamics()
         super()._require_valid_parameters()
 
     def own_members(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.equations.agent_types import first_type
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame, Numbers
@@ -47,8 +48,12 @@ class Game(BaseGame):
         return mu.mean
 
     def common_length(self, *names: str) -> int:
-        """The length shared by those of the named parameters that are lists; 1 if none is."""
-        lengths = {name: len(value) for name in names if isinstance(value := getattr(self, name), Tensor)}
+        """The length shared by those of the named parameters that are lists; 1 if none is.
+
+        A list of types' values does not count, but the lists in it do.
+        """
+        game = first_type(self)
+        lengths = {name: len(value) for name in names if isinstance(value := getattr(game, name), Tensor)}
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"Parameters given as lists must have equal lengths, but {listed}.")

@@ -96,6 +96,15 @@ class Parameterised(LightningModule, metaclass=_Constructed):
             and not name.startswith("_hparams")
         }
 
+    def _with_values(self, values: dict[str, Any]) -> Self:
+        """A shallow copy with these parameters, to be read and not kept."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _values=dict(self._values))
+        other._forget_cached()
+        for name, value in values.items():
+            setattr(other, name, value)
+        return other
+
     def _require_valid_parameters(self) -> None:
         """Refuse the parameters as they now stand. Several may have to change together, so not before."""
         if self.parameter_values() != self._validated:

@@ -24,6 +24,11 @@ class Encoder(nn.Module):
         """A function to call on each date in turn. `average` takes a mean over all members."""
         raise NotImplementedError
 
+    def statistics(self, inputs: Tensor, average: Average) -> tuple[Tensor, Tensor]:
+        """The mean and the variance of the members' inputs, for each date along the first axis."""
+        centre = average(inputs)
+        return centre, average((inputs - centre) ** 2)
+
 
 class Memory(nn.Module):
     """An LSTM over an agent's path, whose cells start out remembering from a tenth to all of the horizon."""
@@ -91,7 +96,7 @@ class FixedEncoder(Encoder):
     ) -> None:
         super().__init__()
         inputs, self.squares, self.bounded = len(unit), squares, bounded
-        self.hidden = width + recurrent * (width // 2 or 1)
+        self.inputs, self.hidden = inputs, width + recurrent * (width // 2 or 1)
         self.features = 1 + (1 + squares) * inputs + self.hidden
         self.register_buffer("unit", unit.reshape(1, -1, 1).clone())
         self.register_buffer("slope", _spread_directions(width, inputs, generator))

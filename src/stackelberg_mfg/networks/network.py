@@ -56,7 +56,7 @@ class Network(nn.Module):
     def blank_layers(self, seed: int = 0) -> LearnedLayers:
         encoder, (dates, outputs) = self.encoder, (len(self.basis), self.weight.shape[2])
         assert isinstance(encoder, FixedEncoder)
-        layers = LearnedLayers(encoder.unit.shape[1], outputs, dates, encoder.memory is not None, seed)
+        layers = LearnedLayers(encoder.inputs, outputs, dates, encoder.memory is not None, seed)
         return layers.to(self.weight).requires_grad_(False)
 
     def grow(self, layers: LearnedLayers) -> None:
@@ -174,9 +174,8 @@ class ForwardPass:
     @torch.no_grad()
     def input_statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the members' inputs on each date."""
-        inputs = torch.stack(self.inputs)
-        centre = self.average(inputs)
-        return centre, self.average((inputs - centre) ** 2)
+        assert self.network.encoder is not None
+        return self.network.encoder.statistics(torch.stack(self.inputs), self.average)
 
     @torch.no_grad()
     def moments(self, members: int) -> Tensor:

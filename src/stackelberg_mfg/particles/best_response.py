@@ -14,6 +14,7 @@ from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.typed import type_count
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import ForwardPass, Network
 from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
@@ -74,11 +75,14 @@ def exploitability(
     with torch.no_grad():
         paths = Trajectories(Ensemble(diffusion, noise), strategy)
     if strategy.explicit:
-        far = control_scan.scan_gain(paths, own_seed)
-    elif steering := distant_aims.best_aim(paths, strategy, noise, own_seed):
-        far = gain_from(steering)
+        distant = [control_scan.scan_gain(paths, own_seed)]
     else:
-        return near
+        aims = (
+            distant_aims.best_aim(paths, strategy, noise, own_seed, label)
+            for label in range(type_count(diffusion.game))
+        )
+        distant = [gain_from(steering) for steering in aims if steering]
+    far = max(distant, key=lambda gain: gain.value - 2 * gain.stderr, default=near)
     return far if far.value - 2 * far.stderr > near.value else near
 
 

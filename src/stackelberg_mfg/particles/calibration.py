@@ -9,6 +9,7 @@ from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import TrialStep
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.typed import type_count
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.costs import PathCosts
@@ -29,7 +30,7 @@ def standardise_inputs(
     If agents care where they are, z should answer a move of the mean, or best responses overshoot wildly. If
     they care only where they are among the others, it should not. One step each way shows which it is.
     """
-    agents = min(size.agents, 64 + 8 * diffusion.game.state_dim)
+    agents = min(size.agents, (64 + 8 * diffusion.game.state_dim) * type_count(diffusion.game))
     noise = diffusion.draw(Size(agents, min(size.populations, 16)), seed_of(seed, "weights"))
     with torch.no_grad():
         paths = PathCosts(Trajectories(Ensemble(diffusion, noise), strategy)).paths
@@ -58,8 +59,10 @@ def calibrate(
     strategy.shift = costs.shift.detach()
     if game.payment:
         # With Σ z·ΔW taken out, the sample's own noise barely enters the lump sum.
-        hedged = costs.certain(-costs.accrued - costs.utility) if costs.aversion else costs.hedged_cost()
-        strategy.shift = strategy.shift + costs.top_up(hedged.mean() - game.kappa)[0]
+        types, left = costs.ensemble.types, -costs.accrued - costs.utility
+        hedged = costs.certain_by_type(left) if costs.aversion else types.split(costs.hedged_cost())
+        shortfalls = [own.mean() - excess for own, excess in zip(hedged, types.kappa_excess, strict=True)]
+        strategy.shift = strategy.shift + costs.top_up(torch.stack(shortfalls) - game.kappa)[0]
     costs.paths.standardise(pin=True)
     if unhedged:
         _fit_hedge(costs)
@@ -72,7 +75,8 @@ def fit_initial_value(costs: PathCosts) -> None:
     """Take from y0 the part of R that X₀ predicts."""
     ensemble, forward = costs.ensemble, costs.paths.passes["initial_value"]
     gram = shards.average(forward.moments(ensemble.members))[0].double()
-    overlap = ensemble.mean(forward.features[0].transpose(0, 1) * costs.residual).mean(1).double()
+    products = forward.features[0].transpose(0, 1) * costs.residual
+    overlap = shards.average(products[..., : ensemble.members].mean(-1)).mean(1).double()
     ridge = torch.diag(1e-6 + 1e-5 * forward.network.hidden_mask())
     forward.network.weight[0, :, 0] -= torch.linalg.solve(gram + ridge, overlap)
 

@@ -1,6 +1,6 @@
 """Costs, Y, the payment and the residual along given paths, for all dates in one batch."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -50,8 +50,11 @@ class PathCosts:
         if self.game.payment:
             output = -(paths.initial_value + self.accrued) if strategy.explicit else self._learned_payment()
             if strategy.binds_participation:
-                self.shift = diffusion.payment.shift(output, self._lacking)
-            self._output = output + self.shift
+                lacking = (partial(self._lacking, label) for label in range(len(ensemble.types.shares)))
+                self.shift = torch.stack([diffusion.payment.shift(output, own) for own in lacking]).view_as(
+                    self.shift
+                )
+            self._output = output + ensemble.types.own(self.shift)
             self.payment, self.utility = diffusion.payment.money_and_utility(self._output)
 
     @property
@@ -67,24 +70,35 @@ class PathCosts:
 
     def certain(self, hedged: Tensor) -> Tensor:
         """Each population's certainty equivalent of a cost, given what is left of it beside Y's moves."""
-        agents = slice(self.ensemble.members) if self.witnesses is None else self.witnesses
-        return certainty_equivalent(hedged[:, agents], self.aversion)
+        return self.ensemble.types.mixed(self.certain_by_type(hedged))
 
-    def _lacking(self, utility: Tensor) -> Tensor:
-        paid = self.ensemble.mean(utility).mean()
-        cost = (
-            self.agent_cost(utility).mean() + paid if self.aversion else self.ensemble.mean(self.cost).mean()
-        )
-        return self.paths.diffusion.payment.due(cost - self.game.kappa, self._rent) - paid
+    def certain_by_type(self, hedged: Tensor) -> list[Tensor]:
+        return [
+            certainty_equivalent(own, self.aversion)
+            for own in self.ensemble.types.split(hedged, self.witnesses)
+        ]
 
-    @property
-    def _rent(self) -> Tensor | float:
-        return 0.0 if self.paths.strategy.rent is None else self.paths.strategy.rent.table().sum()
+    def _lacking(self, label: int, utility: Tensor) -> Tensor:
+        """Each type must accept by itself."""
+        types = self.ensemble.types
+
+        def mean(values: Tensor) -> Tensor:
+            return shards.average(types.split(values)[label].mean(-1)).mean()
+
+        paid, cost = mean(utility), mean(self.cost)
+        if self.aversion:
+            certain = self.certain_by_type(-self.accrued - utility)[label].mean()
+            cost = certain + mean(self._martingale_steps.sum(0).sum(-1)) + paid
+        kappa = self.game.kappa + types.kappa_excess[label]
+        return self.paths.diffusion.payment.due(cost - kappa, self._rent(label)) - paid
+
+    def _rent(self, label: int) -> Tensor | float:
+        return 0.0 if self.paths.strategy.rent is None else self.paths.strategy.rent.table()[0, 0, label]
 
     @cached_property
     def initial_value(self) -> Tensor:
         y0 = self.paths.initial_value
-        return y0 - self.shift if self.paths.strategy.explicit else y0
+        return y0 - self.ensemble.types.own(self.shift) if self.paths.strategy.explicit else y0
 
     @cached_property
     def residual(self) -> Tensor:
@@ -137,10 +151,19 @@ class PathCosts:
         return torch.nn.functional.pad(term + self.common_curvature_term(), (members, 0))
 
     def linear_swings(self, shocks: Tensor) -> Tensor:
-        """Γ·shocks: how they would move the next date's p, if it were linear in the state."""
-        members = self.ensemble.members
-        slope = self._next_slope(self.x[:, :, :members] - self.mu.mean, self.paths.costates[:, :, :members])
-        return (slope @ shocks.mT).mT
+        """Γ·shocks: how they would move the next date's p, if it were linear in the state.
+
+        The shocks are those of the last agents.
+        """
+        members, swings = self.ensemble.members, []
+        x, p = self.x[:, :, :members], self.paths.costates[:, :, :members]
+        for mask in self.ensemble.types.masks(x):
+            if mask is None:
+                return (self._next_slope(x - self.mu.mean, p) @ shocks.mT).mT
+            own = mask[:members]
+            mean = shards.average((x * own).sum(2, keepdim=True)) / shards.average(own.sum()).clamp_min(1e-9)
+            swings.append((self._next_slope((x - mean) * own, p) @ shocks.mT).mT * mask[-shocks.shape[2] :])
+        return torch.stack(swings).sum(0)
 
     def common_curvature_term(self) -> Tensor | float:
         """For the copies, the same for a shock to the whole population, on all that no z⁰ hedges."""
@@ -164,12 +187,15 @@ class PathCosts:
         return torch.cat([slope[1:], slope[-1:]])[:, None]
 
     def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
-        """The further lump sum that makes up for the agents' mean `shortfall`, and what it costs."""
-        terms, members = self.paths.diffusion.payment, self.ensemble.members
-        output, paid, utility = (values[:, :members] for values in (self._output, self.payment, self.utility))
-        due = terms.due(utility.mean() + shortfall, self._rent)
-        shift = terms.shift(output, lambda utility: due - utility.mean())
-        return shift, (terms.money_and_utility(output + shift)[0] - paid).mean()
+        """The further lump sums that make up for a `shortfall`, or for one a type, and what they cost."""
+        terms, types = self.paths.diffusion.payment, self.ensemble.types
+        tables = (types.split(values) for values in (self._output, self.payment, self.utility))
+        shifts, costs = [], []
+        for label, (output, paid, utility) in enumerate(zip(*tables, strict=True)):
+            due = terms.due(utility.mean() + shortfall.expand(len(types.shares))[label], self._rent(label))
+            shifts.append(terms.shift(output, lambda utility, due=due: due - utility.mean()))  # type: ignore[misc]
+            costs.append((terms.money_and_utility(output + shifts[-1])[0] - paid).mean())
+        return torch.stack(shifts).view_as(self.shift), types.mixed(costs)
 
     def _running_cost(self, controls: Tensor) -> Tensor:
         return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)

@@ -15,15 +15,19 @@ from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.equations.volatility import volatility_at
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals, negated
 from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
+from stackelberg_mfg.particles.type_sample import by_type
 from stackelberg_mfg.particles.volatility import Volatility
 
 _TRIAL_AGENTS = 16
+# The unit of a type's number: so small that no trial move of the state turns an agent into another type.
+_LABEL_UNIT = 1e-3
 
 
 class Diffusion(Dynamics):
@@ -40,6 +44,7 @@ class Diffusion(Dynamics):
         # The spread that each component would have at T without any drift or, if none, how far it travels.
         spread = (differs * sample.var(0) + self.noise_variance).sqrt()
         self.unit = spread if (spread > 0).all() else spread.where(spread > 0, self._reach())
+        self.unit[own_dim(game) :] = _LABEL_UNIT
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.game.drift(t, x, alpha, mu, lam)
@@ -91,7 +96,12 @@ class Diffusion(Dynamics):
         generator, m = torch.Generator().manual_seed(seed), self.game.state_dim
         normals = balanced_normals if balanced else independent_normals
         normals = negated(normals) if mirrored else normals
-        own, common = normals((1 + self.dates, size.populations, m, size.agents), generator), None
+        own, common = (
+            by_type(self.game, normals, balanced)(
+                (1 + self.dates, size.populations, m, size.agents), generator
+            ),
+            None,
+        )
         if self.game.rho > 0:
             paths = normals((1 + self.dates, 1, m, size.populations), generator)[1:].to(self.like)
             common = self.volatility.common_shocks(paths)
@@ -102,7 +112,8 @@ class Diffusion(Dynamics):
     def start(self, size: Size, seed: int) -> Tensor:
         """X₀ alone."""
         shape = (2, size.populations, self.game.state_dim, size.agents)
-        return self._initial_states(balanced_normals(shape, torch.Generator().manual_seed(seed))[0], seed)
+        normals = by_type(self.game, balanced_normals, balanced=True)
+        return self._initial_states(normals(shape, torch.Generator().manual_seed(seed))[0], seed)
 
     def _initial_states(self, normal: Tensor, seed: int) -> Tensor:
         # The base class's law uses the normals. One that replaces it may draw from torch's own generator.

@@ -4,7 +4,7 @@ Many aims are scattered around the population. Each is moved downhill on the cos
 which needs no simulation. Copies then really steer to the best of them, and to some as they were scattered.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from stackelberg_mfg.engine.noise import Noise
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import derivative, per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.typed import own_dim, type_count
 from stackelberg_mfg.particles.deviations import gains_of_copies
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
@@ -28,7 +29,10 @@ _SIMULATED, _COPIES = 64, 8
 @dataclass(frozen=True)
 class Steering:
     """Toward `aims` (..., m), to arrive at `arrivals` (..., 1) and stay. Across `directions` she plays as
-    recommended. `steer` takes a wanted change of the drift to one of the control."""
+    recommended. `steer` takes a wanted change of the drift to one of the control.
+
+    Components beyond `own_dim` hold the type, and only agents of the aim's own type steer.
+    """
 
     aims: Tensor
     directions: Tensor
@@ -36,23 +40,27 @@ class Steering:
     steer: Tensor
     spread: Tensor
     dt: float
+    own_dim: int
 
     def __call__(self, step: Step) -> Tensor:
         time_left = (self.arrivals - step.t).clamp_min(2 * self.dt)
         lacking = ((self.aims - step.x) / time_left - step.drift) / self.spread
         along = (lacking * self.directions).sum(-1, keepdim=True) * self.directions
-        return (along * self.spread) @ self.steer
+        called = ((self.aims - step.x)[..., self.own_dim :].abs() < 0.5).all(-1, keepdim=True)
+        return (called * along * self.spread) @ self.steer
 
     def of(self, rows: Tensor | int) -> "Steering":
-        return Steering(
-            self.aims[rows], self.directions[rows], self.arrivals[rows], self.steer, self.spread, self.dt
+        return replace(
+            self, aims=self.aims[rows], directions=self.directions[rows], arrivals=self.arrivals[rows]
         )
 
 
 @torch.no_grad()
-def best_aim(paths: Trajectories, strategy: Strategy, noise: Noise, seed: int) -> Steering | None:
-    """The steering that gains most. If none gains, that to another valley, which training may deepen."""
-    ways, generator = _StraightWays(paths), torch.Generator().manual_seed(seed)
+def best_aim(
+    paths: Trajectories, strategy: Strategy, noise: Noise, seed: int, label: int = 0
+) -> Steering | None:
+    """The steering that gains a type most or, if none gains, that to a valley which training may deepen."""
+    ways, generator = _StraightWays(paths, label), torch.Generator().manual_seed(seed)
     m, like = paths.states.shape[-1], paths.diffusion.like
     directions = torch.randn(AIMS, m, generator=generator, dtype=torch.float32)
     movable = paths.diffusion.movable.cpu()
@@ -70,7 +78,7 @@ def best_aim(paths: Trajectories, strategy: Strategy, noise: Noise, seed: int) -
     steering = ways.steering(torch.where(polished, offsets[rows], scattered[rows]), arrivals[rows])
 
     few = Noise(noise.initial[:8], noise.own[:, :8], None if noise.common is None else noise.common[:, :8])
-    copies = max(_COPIES // len(few.initial), 2)
+    copies = max(_COPIES // len(few.initial), 2 * type_count(paths.diffusion.game))
     ensemble = Ensemble(paths.diffusion, few, torch.arange(copies).repeat(_SIMULATED))
     everyone = torch.cat(
         [rows.new_zeros(ensemble.members), torch.arange(_SIMULATED).to(rows).repeat_interleave(copies)]
@@ -99,16 +107,17 @@ class _StraightWays:
     An offset is where one ends, from the mean and in spreads. The payment is left to the simulation.
     """
 
-    def __init__(self, paths: Trajectories) -> None:
+    def __init__(self, paths: Trajectories, label: int) -> None:
         self.diffusion = diffusion = paths.diffusion
         dates = ((torch.arange(_DATES) + 0.5) * diffusion.dates / _DATES).long()
         states, controls = (
             paths.states[:, :1, : paths.ensemble.members],
             paths.controls[dates, :1, : paths.ensemble.members],
         )
-        self.t, self.spread = diffusion.times[dates], diffusion.least_spread(states[-1, 0].std(0))
-        self.x, self.end = states[dates].mean(2, keepdim=True), states[-1].mean(1, keepdim=True)
-        self.alpha, policy = controls.mean(2, keepdim=True), paths.policy[:, :1].mean(2, keepdim=True)
+        own, played = (paths.ensemble.types.split(path.mT)[label].mT for path in (states, controls))
+        self.t, self.spread = diffusion.times[dates], diffusion.least_spread(own[-1, 0].std(0))
+        self.x, self.end = own[dates].mean(2, keepdim=True), own[-1].mean(1, keepdim=True)
+        self.alpha, policy = played.mean(2, keepdim=True), paths.policy[:, :1].mean(2, keepdim=True)
         self.lam, self.last_lam = policy[dates], policy[-1]
         shared = paths.shared.of_first_population()
         self.mu = shared.running(Population(states[dates, :, :_OTHERS], controls[:, :, :_OTHERS]), dates)
@@ -158,7 +167,15 @@ class _StraightWays:
     def steering(self, offsets: Tensor, arrivals: Tensor) -> Steering:
         aims, directions = self.end[0] + offsets * self.spread, torch.nn.functional.normalize(offsets, dim=1)
         dt = self.diffusion.dt
-        return Steering(aims, directions, arrivals * self.diffusion.game.T, self.steer, self.spread, dt)
+        return Steering(
+            aims,
+            directions,
+            arrivals * self.diffusion.game.T,
+            self.steer,
+            self.spread,
+            dt,
+            own_dim(self.diffusion.game),
+        )
 
     @torch.enable_grad()
     def _with_direction(self, offsets: Tensor, arrivals: Tensor) -> tuple[Tensor, Tensor]:

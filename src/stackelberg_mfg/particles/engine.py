@@ -12,6 +12,7 @@ from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment import Payment
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import Scale
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.particles.best_response import deviation_width, exploitability
@@ -51,7 +52,11 @@ class ParticleEngine(Diffusion, Engine):
         return ParticleProbe.draw(self, dates, populations, agents)
 
     def state_scale(self) -> Scale:
-        return Scale(self.origin.double(), self.unit.double())
+        origin, unit = self.origin.double().clone(), self.unit.double().clone()
+        if view := typed(self.game):
+            # Of ordinary size, so that it is left as it is, and states scattered by it are of all types.
+            origin[-1], unit[-1] = (view.count - 1) / 2, min(view.count / 3, 7)
+        return Scale(origin, unit)
 
     def check_settings(self, settings: Settings) -> None:
         for feature, has in {"volatility": self.varying, "state_bounds": self.state_bounds}.items():

@@ -10,6 +10,7 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks.network import ForwardPass, Network
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.type_sample import TypeSample
 
 
 class Ensemble:
@@ -35,6 +36,7 @@ class Ensemble:
             x = torch.cat([x.mT, start.mT], -1).mT
             self.own_shocks = torch.cat([noise.own.mT, noise.own.mT.index_select(-1, self.originals)], -1).mT
         self.initial, self.copies = x, x.shape[1] - self.members
+        self.types = TypeSample(diffusion.game, x, self.members)
         # Copies are of the first members, in one or more runs.
         self.copied = 0 if originals is None else int(originals.max()) + 1
 
@@ -64,7 +66,7 @@ class Ensemble:
 
     def mean(self, values: Tensor) -> Tensor:
         """Each population's average over its members, for values (..., populations, agents)."""
-        return shards.average(values[..., : self.members].mean(-1))
+        return shards.average(self.types.weighed(values).mean(-1))
 
     def forward_pass(self, network: Network) -> ForwardPass:
         return ForwardPass(network, self.populations, partial(_average_inputs, self.members))

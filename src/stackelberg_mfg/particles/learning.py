@@ -10,6 +10,7 @@ import torch
 
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.networks import regression
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.networks.regression import Examples
@@ -44,7 +45,7 @@ def learn_features(
 
     agents = max(_FIRST_LOOK, 4 * network.weight.shape[1]) // size.populations
     look = Size(max(agents, 16), size.populations)
-    paths = _TRAINING_PATHS * (1 if diffusion.game.state_dim <= 2 else 2)
+    paths = _TRAINING_PATHS * (1 if own_dim(diffusion.game) <= 2 else 2)
     gain, last_error = None, math.inf
     for _ in range(_MOST_ROUNDS):
         error, unexplained = _first_look(network, partial(sample, look))

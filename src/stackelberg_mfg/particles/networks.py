@@ -8,10 +8,12 @@ from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment_bounds import BoundedPayment
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.equations.typed import own_dim, typed
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import DeepEncoder, Encoder, FixedEncoder
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.networks.spline_skip import SplineSkip
+from stackelberg_mfg.networks.typed_encoder import TypedEncoder
 from stackelberg_mfg.particles.diffusion import Diffusion
 
 
@@ -21,6 +23,7 @@ class NetworkBuilder:
     def __init__(self, diffusion: Diffusion, architecture: Architecture, seed: int) -> None:
         self.diffusion, self.game, self.dates = diffusion, diffusion.game, diffusion.dates
         self.architecture, self.generator = architecture, torch.Generator().manual_seed(seed)
+        self.types = typed(self.game)
         self.common_noise, self.recurrent = self.game.rho > 0, architecture.network == "lstm"
 
     def strategy(self, explicit: bool, rule: Rule | None, terminal_policy: bool) -> Strategy:
@@ -32,7 +35,7 @@ class NetworkBuilder:
         learns_initial_value = not explicit or (reads_value and self.diffusion.random_start)
         hedged = self.common_noise and (reads_value or self.architecture.depth is not None)
         response = self.response(reads_value)
-        return Strategy(
+        strategy = Strategy(
             response,
             policy=policy,
             rule=rule,
@@ -46,7 +49,10 @@ class NetworkBuilder:
             reads_path=self.recurrent,
             reads_population=self.common_noise,
             reads_value=reads_value,
-        ).to(self.diffusion.like)
+        )
+        if self.types:
+            strategy.shift = strategy.shift.new_zeros(self.types.count)
+        return strategy.to(self.diffusion.like)
 
     def policy(self, terminal_policy: bool) -> Network:
         if self.architecture.policy_reads == "constant":
@@ -84,7 +90,7 @@ class NetworkBuilder:
     def rent(self) -> Network | None:
         if not isinstance(terms := self.diffusion.payment, BoundedPayment):
             return None
-        rent = Network(time_basis.constant(1), 1)
+        rent = Network(time_basis.constant(1), self.types.count if self.types else 1)
         rent.weight.data += float(terms.first_rent(self.diffusion.like))
         return rent
 
@@ -112,14 +118,15 @@ class NetworkBuilder:
                 self.game.statistics(diffusion.at_rest(Population(y)))[0, 0] for y in (x, x + diffusion.unit)
             )
             origin.append(here)
-            unit.append((moved - here).abs().maximum(diffusion.unit.min() / 10))
+            unit.append((moved - here).abs().maximum(diffusion.unit[: own_dim(self.game)].min() / 10))
         if value:
             origin.append(diffusion.like.new_zeros(1))
             unit.append(diffusion.like.new_ones(1))
         if depth is None:
-            return FixedEncoder(
-                torch.cat(unit).cpu(), width, dates, self.generator, recurrent, squares, bounded=value
-            )
+            shape = torch.cat(unit).cpu(), width, dates, self.generator, recurrent, squares, value
+            if state and self.types:
+                return TypedEncoder(*shape, self.types.own_dim, self.types.count)
+            return FixedEncoder(*shape)
         per_step = self.architecture.network == "per_step"
         layers = DeepEncoder(
             torch.cat(origin).cpu(), width, depth, dates, self.generator, per_step, recurrent

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.rollout import Linearisation, Penalty, Rollout
-from stackelberg_mfg.engine.score import Array
+from stackelberg_mfg.engine.score import Array, Curves
+from stackelberg_mfg.engine.type_results import with_type_curves
 from stackelberg_mfg.equations.moving_bounds import played
 from stackelberg_mfg.equations.payment import linear_price
 from stackelberg_mfg.numerics import shards
@@ -54,15 +55,39 @@ class ParticleRollout(Rollout):
         return market.imbalance(costs.t, costs.x, self.paths.controls, costs.mu, costs.lam) if market else 0.0
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        costs = self.costs
-        alpha = played(costs.game, costs.t, costs.x, self.paths.controls, costs.mu, costs.lam)
-        paths = self.policy, self.states, alpha[:, :, : self.ensemble.members]
-        policy, state, control = (path.double().mean((1, 2)) for path in paths)
+        paths = (path.double().mT for path in (self.policy, self.states, self._played()))
+        policy, state, control = (self.ensemble.types.weighed(path).mean((1, 3)) for path in paths)
         return policy, state, control
+
+    def _played(self) -> Tensor:
+        costs = self.costs
+        return played(costs.game, costs.t, costs.x, self.paths.controls, costs.mu, costs.lam)
+
+    def curves(self, dt: float) -> Curves:
+        curves, types = super().curves(dt), self.ensemble.types
+        if types.emphasis is None:
+            return curves
+        values = self.costs.values()[..., : types.members]
+        if self._residual_has_risk:
+            risks = torch.stack(self.costs.certain_by_type(-self.costs.residual)).mean(1)
+            values = (
+                values
+                + types.own(risks)[: types.members]
+                * torch.linspace(1, 0, len(values)).to(values)[:, None, None]
+            )
+        tables = (
+            path[: len(self.controls), :, : types.members].double().mean(1)
+            for path in (self.states, self._played(), values[..., None])
+        )
+        return with_type_curves(curves, self.costs.game, types.emphasis[:, None], *tables)
+
+    @property
+    def _residual_has_risk(self) -> bool:
+        return self.costs.witnesses is not None and "initial_value" in self.paths.passes
 
     def mean_value(self) -> Tensor:
         costs, values = self.costs, self.ensemble.mean(self.costs.values()).mean(1)
-        if costs.witnesses is None or "initial_value" not in self.paths.passes:
+        if not self._residual_has_risk:
             return values
         # The residual's own risk is part of her value. It arises along the whole horizon.
         return values + costs.certain(-costs.residual).mean() * torch.linspace(1, 0, len(values)).to(values)

@@ -9,6 +9,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.equations.protocol import DiffusionEquations
+from stackelberg_mfg.equations.typed import own_dim, type_count
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.multiplier import copy_count
 from stackelberg_mfg.particles.probe import ParticleProbe
@@ -39,7 +40,7 @@ class ParticleSizing(Sizing):
         return cls(diffusion.game, more - 32 * per_pair, per_pair)
 
     def default_width(self, settings: Settings) -> int:
-        one_input = self.game.state_dim == 1 and self.game.rho == 0 and not self.game.defines("utility")
+        one_input = own_dim(self.game) == 1 and self.game.rho == 0 and not self.game.defines("utility")
         return 8 if one_input and settings.solver != "penalty" else super().default_width(settings)
 
     def default_size(self, settings: Settings) -> Size:
@@ -61,8 +62,9 @@ class ParticleSizing(Sizing):
         if settings.solver in ("lagrangian", "nested"):
             agents += copy_count(size, game.state_dim) * size.populations
         networks = 1 + (settings.policy not in ("t", "constant")) + (lstm and game.payment)
-        features = 1 + 2 * m + width
+        features = (1 + 2 * m + width) * (types := type_count(game))
         per_network = (settings.depth + 1 if deep else 2.5) * width + 4 * m + 8 * width * lstm
+        per_network += 2 * features * (types > 1)
         if settings.gauss_newton:
             # The linear path's features, and their copies in the Jacobian.
             per_network += 4 * min(settings.knots, dates) * (1 + m)

@@ -35,8 +35,13 @@ class Targets:
             path[: diffusion.dates, :, : self.members].detach()
             for path in (paths.states, paths.policy, paths.controls, paths.costates)
         )
-        errors = _without_linear_noise(errors, noise.own)
-        self.costates = p - (errors @ self._stiffness(diffusion, p) if strategy.explicit else errors)
+        errors = paths.ensemble.types.each(_without_linear_noise, errors, noise.own)
+        if strategy.explicit:
+            masks = (1.0 if mask is None else mask for mask in paths.ensemble.types.masks(p))
+            errors = torch.stack([mask * errors @ self._stiffness(diffusion, p, mask) for mask in masks]).sum(
+                0
+            )
+        self.costates = p - errors
         self.benefit = float(
             self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).mean()
         )
@@ -65,11 +70,12 @@ class Targets:
         return self.hamiltonian.best(self.t, self.x, p, self.mu, self.lam, self.controls)
 
     @torch.enable_grad()
-    def _stiffness(self, diffusion: Diffusion, p: Tensor) -> Tensor:
+    def _stiffness(self, diffusion: Diffusion, p: Tensor, among: Tensor | float) -> Tensor:
         """The inverse of the mean of −∂b/∂p, which is the curvature in p of what an incentive costs."""
         p = p.clone().requires_grad_()
         drift = diffusion.drift(self.t, self.x, self._control(p), self.mu, self.lam)
-        rows = [derivative(part, p, graph=False).mean((0, 1, 2)) for part in drift.unbind(-1)]
+        weights = among / torch.as_tensor(among).mean()
+        rows = [(weights * derivative(part, p, graph=False)).mean((0, 1, 2)) for part in drift.unbind(-1)]
         inverse: Tensor = torch.linalg.pinv(-torch.stack(rows).nan_to_num(0, 0, 0), rtol=1e-4)
         return inverse
 
@@ -80,7 +86,10 @@ def _principals_slopes(diffusion: Diffusion, strategy: Strategy, noise: Noise) -
     rollout, steps = hedged_rollout(diffusion, strategy, noise)
     total = (rollout.principal_cost.mean() + rollout.multiplier_term) * rollout.costs.cost.numel()
     slopes = torch.autograd.grad(total, [step.p for step in steps], materialize_grads=True)
-    return rollout.paths, torch.stack(slopes) / diffusion.dt
+    emphasis = rollout.ensemble.types.emphasis
+    return rollout.paths, torch.stack(slopes) / (
+        diffusion.dt if emphasis is None else diffusion.dt * emphasis[:, None]
+    )
 
 
 def _without_linear_noise(errors: Tensor, shocks: Tensor) -> Tensor:

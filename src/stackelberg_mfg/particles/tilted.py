@@ -5,6 +5,8 @@ exact for normal steps, log E exp(R·cost) / R is then Y₀ + log E exp(−R·re
 take that shift. What is left in the exponent is small, so few of them measure it well.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -159,10 +161,14 @@ def _without_start(paths: Trajectories, totals: Tensor) -> Tensor:
     """Totals of the first members' copies, less what X₀ predicts of them. An agent has seen X₀."""
     if not paths.diffusion.random_start:
         return totals
+    starts = (path[0, :, : totals.shape[1]].detach().double() for path in (paths.states, paths.costates))
+    return paths.ensemble.types.each(partial(_unexplained, paths.diffusion), totals, *starts, axis=1)
+
+
+def _unexplained(diffusion: Diffusion, totals: Tensor, x: Tensor, p: Tensor) -> Tensor:
     with torch.no_grad():
-        x, p = (path[0, :, : totals.shape[1]].double() for path in (paths.states, paths.costates))
-        x = (x - paths.diffusion.origin) / paths.diffusion.unit
-        rise = (p * x * paths.diffusion.unit).sum(-1, keepdim=True)
+        x = (x - x.mean((0, 1))) / diffusion.unit
+        rise = (p * x * diffusion.unit).sum(-1, keepdim=True)
         causes = torch.cat([torch.ones_like(rise), x, rise / (rise.square().mean().sqrt() + 1e-30)], -1)
         gram = causes.mT @ causes + 1e-6 * torch.eye(causes.shape[-1]).to(causes)
         fitted = causes @ torch.linalg.solve_ex(gram, causes.mT @ totals.double()[..., None]).result

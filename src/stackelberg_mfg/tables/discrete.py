@@ -7,6 +7,8 @@ from torch import Tensor
 
 from stackelberg_mfg.equations.jumps import with_row_for_each_state
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
+from stackelberg_mfg.equations.rescaled import Rescaled
+from stackelberg_mfg.equations.typed import TypedStates, typed
 from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
@@ -46,7 +48,11 @@ class DiscreteEngine(ChainEngine):
 
     def _refuse_other_than_law(self, probe: ActionProbe) -> None:
         lam = with_row_for_each_state(probe.lam, probe.x)
-        law = self.game.transition(probe.t, probe.x, probe.alpha, probe.population(), lam)  # type: ignore[attr-defined]
+        transition = self.game.transition  # type: ignore[attr-defined]
+        if isinstance(view := typed(self.game), TypedStates):
+            transition = view.transition_as_written
+            lam = self.game.units.policy.to_user(lam).to(lam) if isinstance(self.game, Rescaled) else lam
+        law = transition(probe.t, probe.x, probe.alpha, probe.population(), lam)
         if not isinstance(law, Tensor):
             return
         totals = law.sum(-1).expand(probe.x.shape[:-1]).flatten()

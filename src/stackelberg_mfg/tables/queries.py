@@ -21,8 +21,8 @@ class ChainQueries(Queries):
         self.chain, self.strategy, self.flow = chain, strategy, rollout.flow
         self.costs, self.earned = rollout.costs[:, 0, :, 0], rollout.earned[:, 0, :, 0]
         self.steps = (chain.x + self.flow.generator * chain.dt)[:, 0]
-        self.shift, self.u = rollout.shift, strategy.response.table()[..., 0]
-        self.initial_values = self.u[0] - self.u[0] @ chain.p0 + rollout.mean_value()[0]
+        self.shift, self.u = rollout.shift + rollout.transfers(), strategy.response.table()[..., 0]
+        self.initial_values = rollout.initial_values()
 
     def policy(self, date: int, x: Any, population: Any) -> Tensor:
         self._refuse(population)
@@ -44,7 +44,7 @@ class ChainQueries(Queries):
                 "Under this payment an agent's value depends on her path: see simulate().values."
             )
         values = cost_to_go(self.chain, self.flow, (self.costs - self.earned)[:, None, :, None])
-        return values[date, 0, self._indices(x).flatten(), 0] - self.shift
+        return (values[date, 0, :, 0] - self.shift)[self._indices(x).flatten()]
 
     def payment(self, paths: Any) -> Tensor:
         states = self._indices(paths)
@@ -53,7 +53,7 @@ class ChainQueries(Queries):
         if self.strategy.explicit:
             utility = self.costs[-1, states[-1]] - self._values(states)[-1]
         else:
-            utility = self.earned.gather(1, states).sum(0) + self.shift
+            utility = self.earned.gather(1, states).sum(0) + self.shift[states[0]]
         return self.game.inverse_utility(utility) if self.game.payment else utility
 
     def simulate(self, agents: int, seed: int) -> Paths:

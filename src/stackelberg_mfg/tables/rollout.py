@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.rollout import Multiplier, Penalty, Rollout
+from stackelberg_mfg.engine.score import Curves
 from stackelberg_mfg.engine.strategy import Strategy
+from stackelberg_mfg.engine.type_results import with_type_curves
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.equations.moving_bounds import played
 from stackelberg_mfg.equations.payment import linear_price
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.tables.chain import Chain, jumps
 from stackelberg_mfg.tables.flow import cost_to_go, forward_flow, payments
 from stackelberg_mfg.tables.normal_map import bound_term
@@ -81,11 +84,49 @@ class ChainRollout(Rollout):
         return market.imbalance(t, mu.states, self.controls, mu, self.policy[:-1]) if market else 0.0
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
-        chain, shares = self.chain, self.flow.shares[:, 0]
-        mu = chain.population(self.flow.shares[:-1])
-        alpha = played(chain.game, chain.times[:-1], mu.states, self.controls, mu, self.policy[:-1])
-        policy, control = ((shares[: len(p)] * p[:, 0]).sum(1) for p in (self.policy, alpha))
+        shares = self.flow.shares[:, 0]
+        policy, control = ((shares[: len(p)] * p[:, 0]).sum(1) for p in (self.policy, self._played()))
         return policy, shares[..., 0], control
+
+    def _played(self) -> Tensor:
+        chain, mu = self.chain, self.chain.population(self.flow.shares[:-1])
+        return played(chain.game, chain.times[:-1], mu.states, self.controls, mu, self.policy[:-1])
+
+    def curves(self, dt: float) -> Curves:
+        curves, game, shares = super().curves(dt), self.chain.game, self.flow.shares[:-1, 0]
+        if (view := typed(game)) is None:
+            return curves
+        costs = (shares * self.costs[:-1, 0]).view(len(shares), view.count, -1).sum(-1) / view.shares.to(
+            shares
+        )
+        values = self.initial_values() @ self._by_type() - (costs.cumsum(0) - costs)
+        values = values.repeat_interleave(view.own_dim, 1)[..., None]
+        return with_type_curves(curves, game, shares, self.chain.x, self._played()[:, 0], values)
+
+    def initial_values(self) -> Tensor:
+        """Y₀ in each state. A payment leaves each type just what it accepts."""
+        u, game = self._u[0, 0, :, 0], self.chain.game
+        if game.payment and typed(game):
+            return u - self._beyond_kappa(u) - u @ self.chain.p0 + self.mean_value()[0]
+        return u - u @ self.chain.p0 + self.mean_value()[0]
+
+    def transfers(self) -> Tensor:
+        """What each state's type is paid beyond the lump sum. With a linear utility that moves nobody."""
+        if not (self.chain.game.payment and typed(self.chain.game)):
+            return torch.zeros_like(self.chain.p0)
+        return self._beyond_kappa(cost_to_go(self.chain, self.flow, self.costs - self.earned)[0, 0, :, 0])
+
+    def _beyond_kappa(self, values: Tensor) -> Tensor:
+        """For each state, by how much more than the average its type's mean value exceeds its κ."""
+        by_type = self._by_type()
+        excess = values @ by_type - self.chain.game.kappa_excess.to(values)  # type: ignore[attr-defined]
+        return excess.repeat_interleave(len(values) // len(excess)) - values @ self.chain.p0
+
+    def _by_type(self) -> Tensor:
+        """Each type's initial law, shaped (states, types)."""
+        view, p0 = typed(self.chain.game), self.chain.p0
+        assert view is not None
+        return torch.block_diag(*p0.view(view.count, -1, 1)) / view.shares.to(p0)
 
     def mean_value(self) -> Tensor:
         spent = (self.flow.shares[:-1] * self.costs[:-1]).sum((1, 2, 3)).cumsum(0)

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem
 from stackelberg_mfg.bellman.agent.passes import backward, forward, law_of
-from stackelberg_mfg.bellman.nodes.risky_grid import TiltedStep
 from stackelberg_mfg.equations.risk import aversion_of
 
 # The feared law's tails need not be held as far out as the population's.
@@ -22,9 +21,7 @@ class Fears:
         (self.cost, self.motion), self.terminal = problem.stage(controls.detach()), problem.terminal()
         self.step = problem.space.transition(self.motion.detach())
         self.values = backward(self.step, self.cost, self.terminal, self.probabilities)
-        tilted = self.step.tilted(self.values[1:])
-        assert isinstance(tilted, TiltedStep)
-        self.tilted = tilted
+        self.tilted = self.step.tilted(self.values[1:])
 
     def certainty_equivalent(self) -> Tensor:
         """Before X₀ is drawn. By the envelope theorem, its gradient is that of her mean cost under the

@@ -20,6 +20,7 @@ from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.engine.queries import Queries, shared_along
 from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
+from stackelberg_mfg.equations.typed import typed
 
 
 @dataclass(frozen=True)
@@ -171,12 +172,13 @@ class FiniteStates(Discretisation):
 
     def distant_starts(self, solved: Solved) -> Iterator[Start]:
         """Nearly everyone in one state, for states spread over the list; and extreme controls."""
-        problem, flow, states = solved.problem, solved.flow, len(self.chain.x)
+        problem, flow, view = solved.problem, solved.flow, typed(self.game)
+        states = view.own_dim if view else len(self.chain.x)
         chosen = torch.linspace(0, states - 1, min(states, 5) if is_small(problem) else 3).round().long()
         chosen = chosen if is_small(problem) else chosen[:2]
         flows = [
             replace(flow, mass=torch.cat([flow.mass[:1], flow.mass[1:].lerp(corner, 0.98)]))
-            for corner in self.chain.x[chosen]
+            for corner in (view.gathered(chosen) if view else self.chain.x[chosen])
         ]
         if problem.reads_controls and self.chain.actions is None:
             flows += [

@@ -16,10 +16,11 @@ from stackelberg_mfg.bellman.agent.passes import law_of
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved, Start, solved_on
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
-from stackelberg_mfg.bellman.nodes.diffusion import Diffusion, needs_grading
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.nodes.typed_diffusion import diffusion_of
 from stackelberg_mfg.engine.queries import Queries, shared_along
+from stackelberg_mfg.equations.typed import MOST_APART, own_dim
 
 # By dimension: the least nodes an axis at level 0, its nodes a standard deviation, and each level's factor.
 _LEAST_NODES = {1: 48, 2: 24}
@@ -38,7 +39,7 @@ _MOST_FITS = 12
 class FittedGrid(Discretisation):
     def __init__(self, game: Any) -> None:
         super().__init__(game)
-        self.diffusion, self.m = Diffusion(game), game.state_dim
+        self.diffusion, self.m = diffusion_of(game), own_dim(game)
         self.chart = self.diffusion.chart
         self._problems: dict[Mesh, MeanFieldProblem] = {}
 
@@ -68,7 +69,7 @@ class FittedGrid(Discretisation):
             wanted = self._mesh_for(solved, level if self.holds(solved) else 0, seen)
             if not self.holds(solved):
                 # A box that has been needed once is kept, lest it grow and shrink in turn.
-                seen = _union(seen, mesh.extent(solved.reach, _TAIL))
+                seen = _union(seen, mesh.extent(self.diffusion.laws(solved.reach), _TAIL))
             elif _alike(mesh, wanted):
                 if looked_far:
                     break
@@ -129,32 +130,42 @@ class FittedGrid(Discretisation):
 
     def holds(self, solved: Solved) -> bool:
         mesh = _mesh(solved)
-        extent, box = mesh.extent(solved.reach, 20 * _TAIL), mesh.box
+        extent, box = mesh.extent(self.diffusion.laws(solved.reach), 20 * _TAIL), mesh.box
         limit = self._finite_part(solved.problem.facing(solved.flow, solved.policy), _widened(box, 1.2))
         return bool(
             (((extent - box).abs() > mesh.cell_size / 2) | ((limit - box).abs() < mesh.cell_size)).all()
         )
 
     def distant_starts(self, solved: Solved) -> Iterator[Start]:
-        """The law shifted near and far along each axis, along the diagonals, and drawn together or apart."""
+        """The law shifted near and far along each axis, along the diagonals, and drawn together or apart.
+
+        With types, one of them is also shifted away from the others.
+        """
         mesh, flow, controls = _mesh(solved), solved.flow, solved.problem.controls
-        mean = self.chart.state(mesh.moments(flow.mass[:, 0])[0].mean(0))
+        mean = self.chart.state(mesh.moments(self._laws(solved))[0].mean((0, 1)))
         sides = torch.tensor([side for side in itertools.product((-1.0, 0, 1), repeat=self.m) if any(side)])
         moves = [(side * far, 1.0) for side in sides for far in ((3, 12) if side.norm() == 1 else (6,))]
         facing = solved.problem.facing(flow, solved.policy)
-        for shift, stretch in [*moves, (0 * sides[0], 0.3), (0 * sides[0], 2.5)]:
+        moves += [(0 * sides[0], 0.3), (0 * sides[0], 2.5)]
+        apart = (2 * torch.eye(types := len(self.diffusion.shares)) - 1)[1 : 1 + MOST_APART, :, None]
+        moves += [(3 * side * signs, 1.0) for signs in apart for side in sides if side.norm() == 1]
+        for shift, stretch in moves:
+            shift = shift.expand(types, -1)[:, None]
             places = mean + (mesh.states - mean) * stretch + shift * self.diffusion.spread
-            box = self._finite_part(facing, _union(mesh.box, self.chart.coordinate(places[[0, -1]])))
+            reach = self.chart.coordinate(torch.stack(places.flatten(0, 1).aminmax(dim=0)))
+            box = self._finite_part(facing, _union(mesh.box, reach))
             wide = self.covering(box, self.diffusion.width, 0)
             moved = self.moved(solved, wide).flow
-            mass = torch.cat([moved.mass[:1], wide.deposit(places, flow.mass[1:])])
+            parts = zip(places, flow.mass[1:].chunk(types, -1), strict=True)
+            mass = torch.cat([moved.mass[:1], torch.cat([wide.deposit(*part) for part in parts], -1)])
             # Those who went that way also pushed that way, and agents may read the others' controls.
-            push = shift[: len(controls.unit)] if len(controls.unit) <= self.m else shift.mean()
+            push = shift[..., : len(controls.unit)] if len(controls.unit) <= self.m else shift.mean(-1, True)
+            push = push.expand(-1, wide.nodes, -1).flatten(0, 1)
             alpha = controls.clamp(moved.controls + push * controls.unit * solved.problem.reads_controls)
             yield Start(replace(moved, mass=mass, controls=alpha), wide)
 
     def profile(self, solved: Solved) -> Tensor:
-        mean, deviation = _mesh(solved).moments(solved.flow.mass[:, 0])
+        mean, deviation = _mesh(solved).moments(self._laws(solved))
         return torch.stack([mean - self.diffusion.anchor, deviation]) / self.diffusion.width
 
     def start_near(self, queries: Queries, policy: Policy) -> Start:
@@ -163,17 +174,31 @@ class FittedGrid(Discretisation):
         extent, deviation = self.room_for(states)
         trial = self.problem(policy, self.covering(extent, deviation, 0))
         mesh = self.mesh_around(trial.facing(trial.resting, policy), extent, deviation, 1)
-        mass = torch.stack([mesh.deposit(x, torch.full_like(x[:, 0], 1 / len(x))) for x in states])[:, None]
+        laws = [
+            torch.stack([mesh.deposit(x, torch.full_like(x[:, 0], 1 / len(x))) for x in own])
+            for own in self.diffusion.by_type(states, states[..., : self.m])
+        ]
+        mass = self.diffusion.mass_of(torch.stack(laws, 1))[:, None]
         mass[0] = self.diffusion.initial_law(mesh)
-        controls = played.mean(1)[:, None, None].expand(-1, 1, mesh.nodes, -1)
+        means = torch.stack([own.mean(1) for own in self.diffusion.by_type(states, played)], 1)
+        controls = means.repeat_interleave(mesh.nodes, 1)[:, None]
         return Start(Flow(mass, controls, torch.ones_like(mass[1:]), shared_along(paths).price), mesh)
 
     def room_for(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """A box around paths (dates, agents, m), and their usual standard deviation."""
-        places = self.chart.coordinate(states)
-        deviation = places.std(1).quantile(0.4, 0).maximum(self.diffusion.step_deviation)
+        places = self.chart.coordinate(states[..., : self.m])
+        deviation = self._usual(
+            torch.stack([own.std(1) for own in self.diffusion.by_type(states, places)], 1)
+        )
         extent = torch.stack(places.flatten(0, 1).aminmax(dim=0))
         return extent + torch.tensor([[-1], [1]]) * deviation, deviation
+
+    def _usual(self, deviations: Tensor) -> Tensor:
+        """From standard deviations (dates, types, m), that of the narrowest type."""
+        return deviations.quantile(0.4, 0).amin(0).maximum(self.diffusion.step_deviation)
+
+    def _laws(self, solved: Solved) -> Tensor:
+        return self.diffusion.laws(solved.flow.mass[:, 0])
 
     def deviation_width(self, solved: Solved) -> str:
         return self.scan_width(_mesh(solved))
@@ -187,9 +212,9 @@ class FittedGrid(Discretisation):
 
     def moved(self, solved: Solved, mesh: Mesh) -> Start:
         old, flow = _mesh(solved), solved.flow
-        controls = solved.problem.controls.clamp(old.read(flow.controls, mesh.states))
-        shares = old.read(flow.probabilities[..., None], mesh.states)[..., 0].clamp_min(0)
-        mass = mesh.law_from(old, flow.mass)
+        controls = solved.problem.controls.clamp(self.diffusion.moved(old, flow.controls, mesh))
+        shares = self.diffusion.moved(old, flow.probabilities[..., None], mesh)[..., 0].clamp_min(0)
+        mass = self.diffusion.mass_of(mesh.law_from(old, self.diffusion.laws(flow.mass)))
         mass[0] = self.diffusion.initial_law(mesh)
         return Start(Flow(mass, controls, shares / shares.sum(1, keepdim=True), flow.price), mesh)
 
@@ -204,7 +229,10 @@ class FittedGrid(Discretisation):
             problem = replace(facing, space=grid_on(self.diffusion, wide, monotone=True))
             try:
                 response = best_response(
-                    problem, controls, controls.clamp(mesh.read(alpha[:, :1], wide.states)), rough=True
+                    problem,
+                    controls,
+                    controls.clamp(self.diffusion.moved(mesh, alpha[:, :1], wide)),
+                    rough=True,
                 )
             except NotFinite:
                 continue
@@ -212,7 +240,7 @@ class FittedGrid(Discretisation):
             mass = law_of(
                 grid.transition(problem.stage(best)[1]), torch.ones_like(best[..., 0]), grid.initial
             )
-            bulk = wide.extent(mass, 0.03)
+            bulk = wide.extent(self.diffusion.laws(mass), 0.03)
             if ((bulk[0] < mesh.box[0] - wide.cell_size) | (bulk[1] > mesh.box[1] + wide.cell_size)).any():
                 return bulk + torch.tensor([[-1], [1]]) * (3 * self.diffusion.width + wide.cell_size)
         return None
@@ -225,16 +253,16 @@ class FittedGrid(Discretisation):
         )
 
     def _mesh_for(self, solved: Solved, level: int, seen: Tensor) -> Mesh:
-        mesh, mass = _mesh(solved), solved.flow.mass[:, 0]
-        extent, (mean, deviation) = mesh.extent(solved.reach, _TAIL), mesh.moments(mass)
+        mesh, mass = _mesh(solved), self._laws(solved)
+        extent, (mean, deviation) = mesh.extent(self.diffusion.laws(solved.reach), _TAIL), mesh.moments(mass)
         if not self.holds(solved):
             # The mean stays right when agents leave the grid, so it says how far they have gone.
             reach = 5 * self.diffusion.width
             beyond = _union(
-                _widened(mesh.box, 1.6), torch.stack([mean.amin(0) - reach, mean.amax(0) + reach])
+                _widened(mesh.box, 1.6), torch.stack([mean.amin((0, 1)) - reach, mean.amax((0, 1)) + reach])
             )
             extent = torch.where((extent - mesh.box).abs() < 1.5 * mesh.cell_size, beyond, extent)
-        usual = deviation.quantile(0.4, 0).maximum(self.diffusion.step_deviation)
+        usual = self._usual(deviation)
         facing = solved.problem.facing(solved.flow, solved.policy)
         return self.mesh_around(facing, _union(extent, seen), usual, level)
 
@@ -244,8 +272,8 @@ class FittedGrid(Discretisation):
             m
         ][level]
         least = _LEAST_NODES[m] * _LEVELS[m][min(level, 1)]
-        most = _MOST_NODES[m][level > 0] / self.game.time_steps
-        if needs_grading(self.game):
+        most = _MOST_NODES[m][level > 0] / self.game.time_steps / len(self.diffusion.shares) ** 0.5
+        if self.diffusion.graded:
             most = min(most, _most_graded_nodes(m, self.game.time_steps))
         most = max(most, least**m)
         shape = (
@@ -274,7 +302,7 @@ class FittedGrid(Discretisation):
         problem = replace(facing, space=grid_on(self.diffusion, mesh))
         neutral = neutral_control(self.game).view(1, 1, 1, -1)
         cost, motion = problem.stage(neutral, slice(facing.dates - 1, facing.dates))
-        finite = (cost + motion.sum(-1) + problem.terminal()).isfinite().flatten()
+        finite = (cost + motion.sum(-1) + problem.terminal()).isfinite().reshape(-1, mesh.nodes).all(0)
         box = box.clone()
         for place in mesh.coordinates[~finite]:
             if ((place >= box[0]) & (place <= box[1])).all():

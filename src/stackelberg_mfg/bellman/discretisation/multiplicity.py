@@ -11,6 +11,7 @@ from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved, 
 from stackelberg_mfg.bellman.equilibrium.market import shared_by
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
 from stackelberg_mfg.engine.score import Curves, shared_curves
+from stackelberg_mfg.engine.type_results import with_type_curves
 from stackelberg_mfg.equations.moving_bounds import played
 
 _ACCURACY = 1e-3
@@ -89,4 +90,5 @@ def curves_of(solved: Solved) -> Curves:
     for name, table in tables.items():
         curves |= {f"{name}_{index}": column.contiguous().numpy() for index, column in enumerate(table.T)}
     curves["mean_value"] = (flow.mass * values).sum((1, 2))[:-1].numpy()
+    curves = with_type_curves(curves, problem.game, mass, problem.space.x, alpha, values[:-1].mT)
     return curves | shared_curves(shared_by(facing), dates)

@@ -1,6 +1,7 @@
 """What every grid of one game shares: its initial law as a quadrature rule, its noise and its scales."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.state_bounds import StateBounds
+from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.equations.volatility import constant_volatility, volatility_at
 
 _NODES = {1: 4001, 2: 161}
@@ -24,14 +26,18 @@ _NEAR, _EVEN = 4.0, 3.0
 
 def needs_grading(game: Any) -> bool:
     """Whether one kernel for all nodes will not do."""
-    return declares(game, "volatility") or StateBounds.of(game, torch.empty(0)) is not None
+    return declares(as_written(game), "volatility") or StateBounds.of(game, torch.empty(0)) is not None
 
 
 class Diffusion:
     """`origin` is the initial mean, and `spread` about the standard deviation at T without any drift.
 
     In the `chart` of the game's meshes they are `anchor` and `width`, and a step's is `step_deviation`.
+    A table has a row for each node in each of the `parts`, which are the types of agent if there are any.
     """
+
+    parts: Sequence["Diffusion"] = ()
+    shares = torch.ones(1, dtype=torch.float64)
 
     def __init__(self, game: Any) -> None:
         self.game, m = game, game.state_dim
@@ -57,14 +63,44 @@ class Diffusion:
         )
         self.spread, step = (variance + noise * game.time_steps).sqrt(), noise.sqrt()
         if not noise.all():
-            self.spread = self.spread.where(noise > 0, game.engine().unit.to(axis))
+            self.spread = self.spread.where(noise > 0, game.engine().unit[:m].to(axis))
             step = step.where(noise > 0, self.spread / math.sqrt(game.time_steps))
-        self.chart = self._graded_chart() if needs_grading(game) else Chart()
+        self._choose_chart(step)
+
+    def _choose_chart(self, step: Tensor) -> None:
+        self.graded = self.varies or self.bounds is not None
+        self.chart = self._graded_chart() if self.graded else Chart()
         self.anchor, stretch = self.chart.coordinate(self.origin), self.chart.stretch(self.origin)
         self.width, self.step_deviation = self.spread / stretch, step / stretch
 
     def initial_law(self, mesh: Mesh) -> Tensor:
         return mesh.deposit(self.starts, self.start_weights)
+
+    def laws(self, mass: Tensor) -> Tensor:
+        """From a table's mass (..., rows) to each type's own law (..., types, nodes)."""
+        return mass.unflatten(-1, (len(self.shares), -1)) / self.shares[:, None]
+
+    def mass_of(self, laws: Tensor) -> Tensor:
+        return (laws * self.shares[:, None]).flatten(-2)
+
+    def by_type(self, x: Tensor, table: Tensor) -> list[Tensor]:
+        """Each type's rows of a table (..., agents, k) that belongs to the states x."""
+        return [table]
+
+    def read(self, mesh: Mesh, table: Tensor, x: Tensor) -> Tensor:
+        """As `Mesh.read`."""
+        return mesh.read(table, x)
+
+    def moved(self, old: Mesh, table: Tensor, new: Mesh) -> Tensor:
+        """A table (..., rows, k) on another mesh."""
+        return old.read(table.unflatten(-2, (len(self.shares), -1)), new.states).flatten(-3, -2)
+
+    def nearest(self, mesh: Mesh, x: Tensor) -> Tensor:
+        return mesh.nearest(x)
+
+    def first_states(self, normal: Tensor) -> Tensor:
+        """Of independent agents, from standard normals (agents, m)."""
+        return self.kept_inside(self.game.initial_state(normal[None])[0].double())
 
     def mesh(self, box: Tensor, shape: Tensor) -> Mesh:
         return self.chart.covering(box, shape, self.anchor)

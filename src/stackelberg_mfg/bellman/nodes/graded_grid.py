@@ -21,6 +21,8 @@ from stackelberg_mfg.bellman.nodes.normal_step import NormalStep
 from stackelberg_mfg.bellman.nodes.risky_grid import RiskyGrid
 from stackelberg_mfg.bellman.nodes.space import Transition
 from stackelberg_mfg.bellman.nodes.spline_means import SplineAxis
+from stackelberg_mfg.bellman.nodes.typed_diffusion import Diffusions
+from stackelberg_mfg.bellman.nodes.typed_grid import TypedGrid
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import aversion_of
 
@@ -34,6 +36,8 @@ _ROUGH_POINTS = {1: 7, 2: 3}
 
 
 def grid_on(diffusion: Diffusion, mesh: Mesh, monotone: bool = False) -> Grid:
+    if isinstance(diffusion, Diffusions):
+        return TypedGrid(diffusion, [grid_on(part, mesh, monotone) for part in diffusion.parts])
     if isinstance(mesh, GradedMesh):
         return GradedGrid(diffusion, mesh, monotone)
     return (RiskyGrid if aversion_of(diffusion.game) else UniformGrid)(diffusion, mesh, monotone)
@@ -44,13 +48,10 @@ class GradedGrid(Grid):
 
     def __init__(self, diffusion: Diffusion, mesh: GradedMesh, monotone: bool) -> None:
         super().__init__(diffusion, mesh, monotone)
+        self.law_type = _GradedLaw
         self.m, self._ends = len(mesh.shape), self._in_cells(mesh.states[[0, -1]])
         stride = diffusion.spread * mesh.chart.stretch(self.x) / mesh.cell_size
         self.stride = self._listed(stride, stride[..., None] * stride[..., None, :])
-
-    def law(self, mass: Tensor, controls: Tensor | None) -> Population:
-        weights = (mass / mass.sum(-1, keepdim=True))[..., None]
-        return _GradedLaw(self.x.expand(*mass.shape, -1), controls, weights, self.mesh)
 
     def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         cell, bounds = self.mesh.cell_size, self.diffusion.bounds
@@ -131,7 +132,11 @@ class _GradedLaw(GridLaw):
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
         weights = torch.as_tensor(weights).to(self.mesh.cell_size).expand_as(self.mesh.cell_size)
         level, sums = torch.as_tensor(level, dtype=weights.dtype), self._states @ weights[:, None]
-        width = (weights * self.mesh.widths).norm(dim=-1, keepdim=True)
+        width = (
+            (weights * self.mesh.widths)
+            .norm(dim=-1, keepdim=True)
+            .repeat(sums.shape[-2] // self.mesh.nodes, 1)
+        )
         if weights.count_nonzero() != 1:
             smooth = smooth_step(level - sums, width)
         else:

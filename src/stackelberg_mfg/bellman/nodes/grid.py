@@ -23,6 +23,7 @@ class Grid(Space):
     smooth_law = True
 
     def __init__(self, diffusion: Diffusion, mesh: Mesh, monotone: bool) -> None:
+        self.law_type = GridLaw
         self.diffusion, self.game, self.mesh = diffusion, diffusion.game, mesh
         self.x, self.stride = mesh.states, diffusion.spread / mesh.cell_size
         self.monotone, self._last_cell = monotone, mesh.cells[-1]
@@ -34,6 +35,14 @@ class Grid(Space):
     @abstractmethod
     def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """The motion from any states, and not only from the nodes."""
+
+    def law(self, mass: Tensor, controls: Tensor | None) -> Population:
+        weights = (mass / mass.sum(-1, keepdim=True))[..., None]
+        return self.law_type(self.x.expand(*mass.shape, -1), controls, weights, self.mesh)
+
+    def expect_from(self, x: Tensor, landing: Tensor, values: Tensor) -> Tensor:
+        """E V[n+1] for agents in any states x."""
+        return self.transition(landing).expect(values)
 
     def by_node(self, terms: Tensor) -> Tensor:
         return sum(terms.unbind(-1)[1:], terms[..., 0])
@@ -77,10 +86,6 @@ class UniformGrid(Grid):
         for factor in self._transposes:
             mass = factor @ mass
         return mass
-
-    def law(self, mass: Tensor, controls: Tensor | None) -> Population:
-        weights = (mass / mass.sum(-1, keepdim=True))[..., None]
-        return GridLaw(self.x.expand(*mass.shape, -1), controls, weights, self.mesh)
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         drift = self.game.drift(t, x, alpha, mu, lam)

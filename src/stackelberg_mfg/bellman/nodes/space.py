@@ -58,6 +58,10 @@ class Transition(ABC):
         """The step whose `expect` is the derivative of this one's, at these values."""
         return self
 
+    def farthest_share(self, occupation: Tensor) -> float:
+        """Of the mass (dates, choices, nodes), the most that a tilted step gives its largest shocks."""
+        return 0.0
+
 
 class Space(ABC):
     # The nodes' states (nodes, components), and the initial law on them.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.promotion import promoting
+from stackelberg_mfg.equations.typed import type_count
 
 _KNOTS = {1: 9, 2: 4}
 
@@ -31,6 +32,8 @@ class Policies:
     low: Tensor
     high: Tensor
     knots: Mesh | None = None
+    # Each type of agent has its own splines.
+    types: int = 1
 
     @classmethod
     def of(cls, game: Any, constant: bool, own_end: bool) -> "Policies":
@@ -38,7 +41,7 @@ class Policies:
         dates, zero = game.time_steps, torch.zeros(game.policy_dim, dtype=torch.float64)
         rows = torch.arange(dates + 1).clamp_max(0 if constant else dates if own_end else dates - 1)
         bounds = as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, zero)
-        return cls(rows, *(bounds or (zero - math.inf, zero + math.inf)))
+        return cls(rows, *(bounds or (zero - math.inf, zero + math.inf)), types=type_count(game))
 
     @property
     def rows(self) -> int:
@@ -67,22 +70,22 @@ class Policies:
     def splines(self, x: Tensor) -> Tensor:
         """Each spline at states (points, m). Beyond the knots the policy stays as it is."""
         assert self.knots is not None
-        stencil = Stencil(self.knots.shape, self.knots.position(x.clamp(*self.knots.box)))
-        values = x.new_zeros(math.prod(nodes + 2 for nodes in self.knots.shape), len(x))
-        return values.scatter_add(0, stencil.index, stencil.weights()).T
+        m, count = len(self.knots.shape), math.prod(nodes + 2 for nodes in self.knots.shape)
+        stencil = Stencil(self.knots.shape, self.knots.position(x[:, :m].clamp(*self.knots.box)))
+        index = stencil.index + count * x[:, m:].sum(1).round().long()
+        return x.new_zeros(self.types * count, len(x)).scatter_add(0, index, stencil.weights()).T
 
     def with_states(self, weights: Tensor, flow: Flow, mesh: Mesh | None) -> tuple["Policies", Tensor]:
         """The policies that also read the state, and these weights among them."""
         if mesh is None:
             return self, weights.expand(-1, flow.mass.shape[-1], -1)
         low, high = mesh.chart.state(
-            mesh.extent(flow.mass, 2e-3) + torch.tensor([[-0.5], [0.5]]) * mesh.cell_size
+            mesh.extent(flow.mass.unflatten(-1, (self.types, -1)), 2e-3 / self.types)
+            + torch.tensor([[-0.5], [0.5]]) * mesh.cell_size
         )
         shape = (_KNOTS[len(low)],) * len(low)
         knots = Mesh(tuple(low.tolist()), tuple(((high - low) / (shape[0] - 1)).tolist()), shape)
-        return Policies(self.row_of_date, self.low, self.high, knots), weights.expand(
-            -1, (shape[0] + 2) ** len(low), -1
-        )
+        return replace(self, knots=knots), weights.expand(-1, self.types * (shape[0] + 2) ** len(low), -1)
 
     def shares(self, weights: Tensor, flow: Flow, x: Tensor) -> Tensor:
         """How much of the population and of the horizon each weight governs, shaped like the weights."""

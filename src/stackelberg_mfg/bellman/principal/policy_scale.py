@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.agent.policy_iteration import gradients
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
+from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.bellman.principal.policies import Policies
 
 _RUNGS = (0.5, 1.2, 2.5, 5.0, 10.0, 20.0, 45.0, 100.0)
@@ -70,8 +71,12 @@ class _Trial:
         space = problem.space
         self.where = torch.full_like(space.initial, 1 / len(space.x))
         if space.smooth_law:
-            cells = (space.x - space.initial @ space.x) / (space.x[-1] - space.x[0])
-            self.where = (-60 * cells.square().sum(1)).softmax(0)
+            assert isinstance(space, Grid)
+            states = space.mesh.states
+            cells = (states - (space.diffusion.laws(space.initial) @ states)[:, None]) / (
+                states[-1] - states[0]
+            )
+            self.where = space.diffusion.mass_of((-60 * cells.square().sum(-1)).softmax(-1))
 
     def own_cost(self, level: Tensor) -> Tensor:
         return self.problem.principal_cost(*self._resting(level))
