@@ -158,6 +158,9 @@ class FittedGrid(Discretisation):
             moved = self.moved(solved, wide).flow
             parts = zip(places, flow.mass[1:].chunk(types, -1), strict=True)
             mass = torch.cat([moved.mass[:1], torch.cat([wide.deposit(*part) for part in parts], -1)])
+            if self.diffusion.bounds:
+                # With everyone on a bound, such as no capital at all, the equations may have no value.
+                mass = mass.lerp(moved.mass, 0.1)
             # Those who went that way also pushed that way, and agents may read the others' controls.
             push = shift[..., : len(controls.unit)] if len(controls.unit) <= self.m else shift.mean(-1, True)
             push = push.expand(-1, wide.nodes, -1).flatten(0, 1)

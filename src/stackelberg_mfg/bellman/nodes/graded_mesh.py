@@ -16,7 +16,7 @@ from stackelberg_mfg.bellman.nodes.mesh import Chart, Mesh
 # The first node of the interior is this many cells from a bound, so that equations can tell the two apart.
 _INSET = 0.02
 # How far a box may reach, in scales of y.
-_FARTHEST = 20
+_FARTHEST = 14
 
 
 @dataclass(frozen=True)
@@ -110,8 +110,9 @@ class GradedMesh(Mesh):
         return super().extent(mass, tail).clamp(*self.box)
 
     def moments(self, mass: Tensor) -> tuple[Tensor, Tensor]:
-        mean = mass @ self.coordinates
-        return mean, (mass @ self.coordinates**2 - mean**2).clamp_min(0).sqrt()
+        """The mean is the state's, which stays right when agents leave the grid."""
+        variance = mass @ self.coordinates**2 - (mass @ self.coordinates) ** 2
+        return self.chart.coordinate(mass @ self.states), variance.clamp_min(0).sqrt()
 
     def _interpolation(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Cubic among the nodes of the interior, which a state on a bound does not read."""
