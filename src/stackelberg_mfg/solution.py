@@ -21,9 +21,11 @@ from stackelberg_mfg.certificate.verdict import Certificate, certify
 from stackelberg_mfg.engine.findings import Equilibrium
 from stackelberg_mfg.engine.queries import Paths, Queries, shared_along, to_array
 from stackelberg_mfg.engine.score import Array, Curves
+from stackelberg_mfg.engine.type_results import Labelling, own_states
 from stackelberg_mfg.equations.discounted import payment_factor
 from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.shared import Shared
+from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
@@ -45,6 +47,7 @@ class Solution:
 
     The functions take a time or an array of times, and states along the last axis of `x`. They return numpy
     arrays with an axis for the times, if several, one for the states, if several, and then the components.
+    In a game with types, `type` is a type's number or name, and `population` a list of each type's states.
     """
 
     def __init__(self, prepared: BaseGame) -> None:
@@ -57,6 +60,7 @@ class Solution:
         with reusing_memory(), own_torch_modes():
             self._answer = solver.answer()
         self._score, self._problem, self._earlier = self._answer.score, solver.problem, list(solver.earlier)
+        self._labelling = Labelling(self._answer.game)
         # Bounds or equations that are set on a built-in game make it another game.
         replaced = any(hasattr(type(prepared), name) for name in prepared.own_members())
         self._exact = None if replaced else exact_optimum(prepared, self._answer)
@@ -148,7 +152,7 @@ class Solution:
     @property
     def final_state(self) -> Array:
         """The mean state at T, where the curves have ended. In a finite game, the shares of the states."""
-        return self._score.final_state
+        return own_states(self._answer.game, self._score.final_state)
 
     @property
     def final_stock(self) -> Array | None:
@@ -194,29 +198,39 @@ class Solution:
             name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in figures.items()
         }
 
-    def policy(self, t: Any, x: Any = None, population: Any = None, stock: Any = None) -> Array:
+    def policy(
+        self, t: Any, x: Any = None, population: Any = None, stock: Any = None, *, type: Any = None
+    ) -> Array:
         """λ. Under common noise, `population` holds the others' states then, and `stock` the stocks."""
         queries = self._queries_at(stock)
-        return self._over_time(t, x, lambda date: queries.policy(date, x, population))
+        states = self._labelling.states(x, type, needed="x" in self.settings.policy)
+        others = self._labelling.population(population)
+        return self._over_time(t, x, lambda date: queries.policy(date, states, others))
 
-    def control(self, t: Any, x: Any = None, population: Any = None, stock: Any = None) -> Array:
+    def control(
+        self, t: Any, x: Any = None, population: Any = None, stock: Any = None, *, type: Any = None
+    ) -> Array:
         """An agent's equilibrium control. `population` and `stock` are as for `policy`."""
         queries = self._queries_at(stock)
+        states, others = self._labelling.states(x, type), self._labelling.population(population)
         return self._over_time(
-            t, x, lambda date: queries.played(date, x, queries.control(date, x, population), population)
+            t, x, lambda date: queries.played(date, states, queries.control(date, states, others), others)
         )
 
-    def value(self, t: Any, x: Any = None) -> Array:
+    def value(self, t: Any, x: Any = None, *, type: Any = None) -> Array:
         """An agent's expected cost from t to T, less the utility of her payment."""
-        return self._over_time(t, x, lambda date: self._answer.queries.value(date, x))
+        states = self._labelling.states(x, type)
+        return self._over_time(t, x, lambda date: self._answer.queries.value(date, states))
 
     @own_torch_modes()
     @torch.no_grad()
-    def payment(self, paths: Any) -> Array:
+    def payment(self, paths: Any, *, type: Any = None) -> Array:
         """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
         if not self.game.payment:
-            raise InputError(f"{type(self.game).__name__} has no payment.")
-        states = paths.states if isinstance(paths, Paths) else paths
+            raise InputError(f"{name_of(self.game)} has no payment.")
+        states = self._labelling.states(
+            *((paths.states, paths.types) if isinstance(paths, Paths) else (paths, type))
+        )
         return self._as_paid(to_array(self._answer.queries.payment(states)))
 
     def _as_paid(self, present_value: Array) -> Array:
@@ -237,7 +251,9 @@ class Solution:
             for date, (x, alpha) in enumerate(zip(paths.states, paths.controls, strict=False))
         ]
         payment = None if paths.payment is None else self._as_paid(paths.payment)
-        return replace(paths, controls=to_array(torch.stack(controls)), payment=payment)
+        return self._labelling.paths(
+            replace(paths, controls=to_array(torch.stack(controls)), payment=payment)
+        )
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """The panels of overview.png, saved to `path` if given."""
@@ -275,5 +291,6 @@ class Solution:
     def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
         times = np.asarray(t, dtype=float)
         rows = to_array(torch.stack([query(self._answer.queries.date(time)) for time in times.ravel()]))
-        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= self._answer.queries.state_axes)
+        axes = self._labelling.state_axes(self._answer.queries.state_axes)
+        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= axes)
         return rows.reshape(times.shape + rows.shape[2 if one_state else 1 :])

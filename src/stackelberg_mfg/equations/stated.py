@@ -8,7 +8,8 @@ from stackelberg_mfg.equations.discounted import Discounted
 from stackelberg_mfg.equations.moving_bounds import WithinBounds
 from stackelberg_mfg.equations.shared import SeeingStock, has_stock
 from stackelberg_mfg.equations.state_bounds import Absorbed, absorbs
-from stackelberg_mfg.equations.typed import TypedDiffusion, TypedStates
+from stackelberg_mfg.equations.typed import TypedDiffusion
+from stackelberg_mfg.equations.typed_states import TypedStates
 
 
 def equations_for(game: Any) -> Any:

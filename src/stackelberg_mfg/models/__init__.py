@@ -9,10 +9,12 @@ from stackelberg_mfg.models.demand_response import DemandResponse
 from stackelberg_mfg.models.emissions_tax import EmissionsTax
 from stackelberg_mfg.models.epidemic import Epidemic
 from stackelberg_mfg.models.exhaustible_resource import ExhaustibleResource
+from stackelberg_mfg.models.green_certificates import GreenCertificates
 from stackelberg_mfg.models.limited_liability import LimitedLiability
 from stackelberg_mfg.models.pollution_stock import PollutionStock
 from stackelberg_mfg.models.savers import Savers
 from stackelberg_mfg.models.systemic_risk import SystemicRisk
+from stackelberg_mfg.models.trade_crowding import TradeCrowding
 
 __all__ = [
     "BeachBar",
@@ -24,8 +26,10 @@ __all__ = [
     "EmissionsTax",
     "Epidemic",
     "ExhaustibleResource",
+    "GreenCertificates",
     "LimitedLiability",
     "PollutionStock",
     "Savers",
     "SystemicRisk",
+    "TradeCrowding",
 ]

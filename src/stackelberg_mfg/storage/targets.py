@@ -28,10 +28,12 @@ _NAMES = (
     "EmissionsTax",
     "Epidemic",
     "ExhaustibleResource",
+    "GreenCertificates",
     "LimitedLiability",
     "PollutionStock",
     "Savers",
     "SystemicRisk",
+    "TradeCrowding",
 )
 BUILT_IN = tuple(f"{_MODELS}.{name}" for name in _NAMES)
 _reopening = ContextVar("reopening", default=False)

@@ -8,7 +8,8 @@ from torch import Tensor
 from stackelberg_mfg.equations.jumps import with_row_for_each_state
 from stackelberg_mfg.equations.rates import refuse_impossible_rates
 from stackelberg_mfg.equations.rescaled import Rescaled
-from stackelberg_mfg.equations.typed import TypedStates, typed
+from stackelberg_mfg.equations.typed import typed
+from stackelberg_mfg.equations.typed_states import TypedStates
 from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.settings import Settings
