@@ -19,9 +19,11 @@ from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engines import engine_type
+from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.equations.payment import is_invertible
 from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.promotion import promoting
+from stackelberg_mfg.equations.state_bounds import absorbs
 from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.initial_policy import initial_table
@@ -80,6 +82,8 @@ def with_solver(
             return with_solver(game, replace(asked, solver="lagrangian"), rule, check_machine=check_machine)
         raise InputError(f"solver=bellman cannot solve {type(game).__name__}: {reason}")
     check_particles(game, settings)
+    if not on_tables and absorbs(game) and (reason := ignores_weights(game, "particles under absorption")):
+        raise InputError(reason)
     game.couple_controls(findings.coupled_controls)
     if not on_tables:
         sizing = engine.sizing()
@@ -128,7 +132,8 @@ def _obstacle(game: BaseGame, settings: Settings) -> str | None:
     if (reason := obstacle(game, settings)) or has_finite_states(game):
         return reason
     reason = ignores_weights(in_double_precision(game))
-    return reason and f"{reason} Or use solver=lagrangian, whose particles are equally likely."
+    instead = "" if absorbs(game) else " Or use solver=lagrangian, whose particles are equally likely."
+    return reason and reason + instead
 
 
 def _tables(game: BaseGame, settings: Settings) -> Discretisation | None:
@@ -143,8 +148,9 @@ def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Se
     if settings.solver == "bellman" and (reason := obstacle(game, settings)):
         raise InputError(f"solver=bellman cannot solve {name}: {reason}")
     if settings.solver == "auto":
+        bounded = payment_range(game) or declared(game, "state_bounds")
         settings = replace(
-            settings, solver="explicit_payment" if explicit_fits and not payment_range(game) else "lagrangian"
+            settings, solver="explicit_payment" if explicit_fits and not bounded else "lagrangian"
         )
     if settings.solver == "explicit_payment" and not explicit_fits:
         reason = "defines no inverse_utility" if game.payment else "has no payment"

@@ -21,7 +21,8 @@ def check_minimiser(probe: Probe) -> None:
     probe = probe.with_possible_costate()
     if not hamiltonian.supplied:
         # Training starts at p = 0, where a symmetric cost can hold Newton's method on a maximum.
-        probe = replace(probe, p=torch.cat([0 * probe.p[:1], probe.p[1:]]))
+        probe = replace(probe, p=probe.p.clone())
+        probe.p[0, ..., : game.state_dim] = 0
     best = probe.best_control()
     least = probe.hamiltonian(best)
     for reach in (1.0, 1.0, 0.3, 0.1, 0.03, 0.01):

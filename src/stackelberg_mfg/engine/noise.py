@@ -35,7 +35,10 @@ class Size:
 
 @dataclass(frozen=True)
 class Noise:
-    """X₀ (populations, agents, m), and the increments σΔW (dates, populations, agents or 1, m)."""
+    """X₀ (populations, agents, m), and the increments σΔW (dates, populations, agents or 1, m).
+
+    Where the volatility varies, they are ΔW alone, with a column for each noise.
+    """
 
     initial: Tensor
     own: Tensor

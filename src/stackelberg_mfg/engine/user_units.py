@@ -129,7 +129,7 @@ class QueriesInUserUnits(Queries):
         units = self.units
         return replace(
             paths,
-            states=paths.states if units.state.is_identity else array_to_user(paths.states, units.state),
+            states=paths.states if units.state.is_identity else self._states_to_user(paths.states),
             controls=array_to_user(paths.controls, units.control),
             policy=array_to_user(paths.policy, units.policy),
             values=array_to_user(paths.values.T, units.values()).T,
@@ -137,6 +137,11 @@ class QueriesInUserUnits(Queries):
             if paths.payment is None
             else units.payment_origin + units.principal_cost.unit * paths.payment,
         )
+
+    def _states_to_user(self, states: Array) -> Array:
+        game: Any = self.game
+        converted: Array = game.states_to_user(torch.from_numpy(states).to(game._like.dtype)).numpy()
+        return converted
 
     def _states(self, x: Any) -> Any:
         """States of a wrong shape are passed on, for the engine to refuse."""

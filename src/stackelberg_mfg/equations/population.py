@@ -130,9 +130,15 @@ class Population:
         weights = torch.as_tensor(weights).to(self._states).expand(self._states.shape[-1])[:, None]
         if self._last_step is None:
             return self._average((self._states @ weights < level).to(weights))
-        centre, volatility = self._last_step()
+        return self._average(self._chance_below(level, weights, *self._last_step()))
+
+    def _chance_below(self, level: Any, weights: Tensor, centre: Tensor, volatility: Tensor) -> Tensor:
+        """For each member. `volatility` is one matrix for all, or has an agent axis."""
         spread = (volatility.mT @ weights).norm(dim=-2, keepdim=True).clamp_min(1e-12)
-        return self._average(torch.special.ndtr((level - self._of_members(centre) @ weights) / spread))
+        if volatility.ndim > centre.ndim:
+            spread = spread[..., : self._members, :, 0]
+        chance: Tensor = torch.special.ndtr((level - centre[..., : self._members, :] @ weights) / spread)
+        return chance
 
     def _with_controls(self, controls: Tensor) -> "Population":
         """The same states, whose statistics are not computed again, with these controls."""

@@ -1,6 +1,7 @@
 """A game of ordinary size, made from one in any units."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from stackelberg_mfg.equations.jumps import Jumps
 from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.state_bounds import StateBounds
 from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import CostScale, Scale, Units
 from stackelberg_mfg.equations.view import View
@@ -74,6 +76,20 @@ class Rescaled(View):
     def idle(self, t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> Any:
         t, x, _, mu, lam = self._running(t, x, None, mu, lam)
         return self._result(self._precise.idle(t, x, mu, lam), self.units.control.from_user)
+
+    def states_to_user(self, x: Tensor) -> Tensor:
+        """A state on a bound is exactly on the user's, however it was rounded."""
+        states = self.units.state.to_user(x)
+        if self._walls is None:
+            return states
+        own, given = self._walls
+        states = torch.where(x == own.low.to(x), given.low.to(states), states)
+        return torch.where(x == own.high.to(x), given.high.to(states), states)
+
+    @cached_property
+    def _walls(self) -> tuple[StateBounds, StateBounds] | None:
+        own, given = (StateBounds.of(game, self.units.state.unit) for game in (self, self._precise))
+        return (own, given) if own and given else None
 
     def costate_to_user(self, p: Tensor) -> Tensor:
         return p.double() * (self.units.agent_cost.unit / self.units.state.unit).to(p.device)
@@ -165,14 +181,14 @@ class Rescaled(View):
         vars(other).update(
             {name: value.to(dtype) if isinstance(value, Tensor) else value for name, value in kept.items()}
         )
-        other._all_states = state.to_user(mu._all_states).to(dtype)
+        other._all_states = self.states_to_user(mu._all_states).to(dtype)
         if mu._all_controls is not None:
             other._all_controls = control.to_user(mu._all_controls).to(dtype)
         if (step := mu._last_step) is not None:
 
             def last_step() -> tuple[Tensor, Tensor]:
                 centre, volatility = step()
-                return state.to_user(centre).to(dtype), (
+                return self.states_to_user(centre).to(dtype), (
                     volatility * state.unit.to(volatility.device)[:, None]
                 ).to(dtype)
 
@@ -185,7 +201,11 @@ class Rescaled(View):
 
     def _terminal(self, x: Tensor, mu: Population, lam: Tensor) -> tuple[Tensor, Population, Tensor]:
         units = self.units
-        return self._to_user(x, units.state), self.population_to_user(mu), self._to_user(lam, units.policy)
+        return (
+            self._given(self.states_to_user(x)),
+            self.population_to_user(mu),
+            self._to_user(lam, units.policy),
+        )
 
     def _time(self, t: Tensor) -> Tensor:
         """The game's nearest date, free of the engine's rounding."""

@@ -23,7 +23,7 @@ def scan_gain(paths: Trajectories, seed: int) -> Estimate:
     count = min(_DATES, diffusion.dates)
     dates = ((torch.arange(count) + 0.5) * diffusion.dates / count).long()
     x, alpha, p, lam = (
-        path[dates, :1] for path in (paths.states, paths.controls, paths.costates, paths.policy)
+        path[dates, :1] for path in (paths.states, paths.controls, paths.whole_costates, paths.policy)
     )
     mu, bounds = Population(x[:, :, : 4 * _AGENTS], alpha[:, :, : 4 * _AGENTS]), diffusion.hamiltonian.bounds
     mu = paths.shared.of_first_population().running(mu, dates)

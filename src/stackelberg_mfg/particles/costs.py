@@ -1,13 +1,16 @@
 """Costs, Y, the payment and the residual along given paths, for all dates in one batch."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.hamiltonian import per_agent
+from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import certainty_equivalent
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.absorption import BEFORE_T
 from stackelberg_mfg.particles.paths import Trajectories
 
 
@@ -23,9 +26,7 @@ class PathCosts:
         self.t, self.x, self.lam = diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
         self.mu = paths.shared.running(ensemble.flow(paths.states[:-1], paths.controls))
         self.running = self._running_cost(paths.controls)
-        self.terminal = per_agent(
-            self.game.terminal_cost(paths.final_state, paths.final, paths.policy[-1]), paths.final_state
-        )
+        self.terminal = self._at_the_end(self.game.terminal_cost)
         self.cost = self.running.sum(0) * self.dt + self.terminal
 
         # A copy's displacement looks like noise to anyone who sees only her path.
@@ -37,6 +38,9 @@ class PathCosts:
             # Γ·(ΔW² − Δt) has mean zero, and counts with the first component of z·ΔW.
             second_order = (paths.curvatures * ensemble.shock_products).sum(-1, keepdim=True)
             self.z_dw = self.z_dw + torch.nn.functional.pad(second_order, (0, shocks.shape[-1] - 1))
+        if paths.second_order is not None:
+            self.z_dw = self.z_dw + torch.nn.functional.pad(paths.second_order, (0, shocks.shape[-1] - 1))
+        self.z_dw = ensemble.while_alive(self.z_dw)
         # Which agents' paths test the control on each date, if not those of all copies.
         self.tested: Tensor | None = None
         self.aversion, self.witnesses, self._martingale_steps = diffusion.aversion, witnesses, self.z_dw
@@ -51,11 +55,12 @@ class PathCosts:
             output = -(paths.initial_value + self.accrued) if strategy.explicit else self._learned_payment()
             if strategy.binds_participation:
                 lacking = (partial(self._lacking, label) for label in range(len(ensemble.types.shares)))
-                self.shift = torch.stack([diffusion.payment.shift(output, own) for own in lacking]).view_as(
-                    self.shift
-                )
-            self._output = output + ensemble.types.own(self.shift)
-            self.payment, self.utility = diffusion.payment.money_and_utility(self._output)
+                shifts = [diffusion.payment.shift(output, own) for own in lacking]
+                self.shift = torch.stack(shifts).view_as(self.shift)
+            shift = ensemble.types.own(self.shift)
+            output = output + (shift.repeat(output.shape[-1] // len(shift)) if shift.ndim else shift)
+            paid = output, *diffusion.payment.money_and_utility(output)
+            self._output, self.payment, self.utility = map(self._merged, paid)
 
     @property
     def martingale(self) -> Tensor:
@@ -80,7 +85,7 @@ class PathCosts:
 
     def _lacking(self, label: int, utility: Tensor) -> Tensor:
         """Each type must accept by itself."""
-        types = self.ensemble.types
+        types, utility = self.ensemble.types, self._merged(utility)
 
         def mean(values: Tensor) -> Tensor:
             return shards.average(types.split(values)[label].mean(-1)).mean()
@@ -110,21 +115,19 @@ class PathCosts:
         steps = self.z_dw.sum(-1) - self.running * self.dt
         return torch.cat([self.initial_value[None], steps]).cumsum(0)
 
+    def with_twins(self) -> tuple[Tensor, Tensor, Tensor, Population, Tensor]:
+        """The arguments of a running cost, for all rows of the population."""
+        assert self.mu._all_controls is not None
+        return self.t, self.mu._all_states, self.mu._all_controls, self.mu, self.paths.policy_with_twins[:-1]
+
     def principal_cost(self) -> Tensor:
         """J for each population."""
-        paths, game = self.paths, self.game
-        running = game.principal_running_cost(self.t, self.x, paths.controls, self.mu, self.lam)
-        terminal = game.principal_terminal_cost(paths.final_state, paths.final, paths.policy[-1])
-        running = running[..., 0] if running.ndim == self.x.ndim else running
+        x, running = self.mu._all_states, self.game.principal_running_cost(*self.with_twins())
+        running = running[..., 0] if running.ndim == x.ndim else running
         # Summed before it is broadcast, as it is often the same for every agent.
-        total = (
-            running.expand(len(self.x), *running.shape[1:])
-            if running.ndim == 3
-            else per_agent(running, self.x)
-        )
-        return self.ensemble.mean(
-            total.sum(0) * self.dt + per_agent(terminal, paths.final_state) + self.payment
-        )
+        total = running.expand(len(x), *running.shape[1:]) if running.ndim == 3 else per_agent(running, x)
+        total = self.ensemble.merged(total[..., None], BEFORE_T)[..., 0].sum(0) * self.dt
+        return self.ensemble.mean(total + self._at_the_end(self.game.principal_terminal_cost) + self.payment)
 
     def played_cost(self) -> Tensor:
         played = self.paths.played
@@ -132,9 +135,10 @@ class PathCosts:
 
     def hedged_cost(self) -> Tensor:
         """What each agent really pays, less Σ z·ΔW. That has mean zero for any z, and cancels most noise."""
-        paths, cost = self.paths, self.played_cost()
-        z_dw = self.z_dw if paths.displacements is None else self.z_dw - paths.costates * paths.displacements
-        return cost - self.utility - z_dw.sum(0).sum(-1) - self.curvature_term()
+        paths, z_dw, alive = self.paths, self.z_dw, self.ensemble.while_alive
+        z_dw = z_dw if paths.displacements is None else z_dw - alive(paths.costates * paths.displacements)
+        z_dw = z_dw if paths.foreseen is None else torch.cat([z_dw, -alive(paths.foreseen)], -1)
+        return self.played_cost() - self.utility - z_dw.sum(0).sum(-1) - self.curvature_term()
 
     def curvature_term(self, whole: bool = False) -> Tensor:
         """Σ δ·ΓΔW, with Γ the slope of p: what displacements δ add to a copy's cost that z does not hedge.
@@ -147,13 +151,14 @@ class PathCosts:
             return torch.zeros_like(self.cost)
         members = self.ensemble.members
         delta, shocks = paths.displacements[:, :, members:], self.ensemble.own_shocks[:, :, members:]
-        term = (delta * self.linear_swings(shocks + delta / 2 if whole else shocks)).mT.sum((0, 2))
+        swings = self.linear_swings(shocks + delta / 2 if whole else shocks)
+        term = self.ensemble.while_alive(delta * swings, slice(members, None)).mT.sum((0, 2))
         return torch.nn.functional.pad(term + self.common_curvature_term(), (members, 0))
 
     def linear_swings(self, shocks: Tensor) -> Tensor:
         """Γ·shocks: how they would move the next date's p, if it were linear in the state.
 
-        The shocks are those of the last agents.
+        The shocks are those of the last agents. Entries of Γ that the costate holds are left to z·ΔW.
         """
         members, swings = self.ensemble.members, []
         x, p = self.x[:, :, :members], self.paths.costates[:, :, :members]
@@ -184,6 +189,8 @@ class PathCosts:
         )
         ridge = torch.diag(1e-4 * self.paths.diffusion.unit**2)
         slope = torch.linalg.solve_ex(spread + ridge, overlap).result.mT
+        if hessian := self.paths.diffusion.hessian:
+            slope = slope * hessian.others
         return torch.cat([slope[1:], slope[-1:]])[:, None]
 
     def top_up(self, shortfall: Tensor) -> tuple[Tensor, Tensor]:
@@ -198,14 +205,26 @@ class PathCosts:
         return torch.stack(shifts).view_as(self.shift), types.mixed(costs)
 
     def _running_cost(self, controls: Tensor) -> Tensor:
-        return per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)
+        cost = per_agent(self.game.running_cost(self.t, self.x, controls, self.mu, self.lam), self.x)
+        return self.ensemble.while_alive(cost[..., None])[..., 0] if self.ensemble.absorption else cost
+
+    def _at_the_end(self, cost: Callable[[Tensor, Population, Tensor], Tensor]) -> Tensor:
+        x = self.paths.final._all_states
+        return self._merged(per_agent(cost(x, self.paths.final, self.paths.policy_with_twins[-1]), x))
+
+    def _merged(self, at_the_end: Tensor) -> Tensor:
+        return (
+            self.ensemble.merged(at_the_end[..., None], -1)[..., 0]
+            if self.ensemble.absorption
+            else at_the_end
+        )
 
     def _learned_payment(self) -> Tensor:
         """A function of X_T or, for a network that reads the path, a sum over all dates."""
         paths, last = self.paths, self.paths.diffusion.dates
         parts = []
         for index, date in enumerate(range(0 if paths.strategy.reads_path else last, last + 1)):
-            x = paths.state_on_date[date]
-            inputs = paths.feedback.inputs(x, paths.population(date, x))
+            mu = paths.population(date, paths.state_on_date[date])
+            inputs = paths.feedback.inputs(mu._all_states, mu)
             parts.append(paths.passes["payment"](index, inputs))
         return torch.stack(parts).sum(0)[..., 0]

@@ -9,7 +9,7 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
-from stackelberg_mfg.particles.extensions import displaced
+from stackelberg_mfg.particles.extensions import with_control
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.tilted import active_copies, distant_gains, nearby_gains
 
@@ -32,9 +32,7 @@ def gains_of_copies(
 
     def deviate(step: Step) -> Step:
         played = step.alpha + active[step.date] * change(step)
-        played = played if bounds is None else played.clamp(*bounds)
-        drift = diffusion.drift(step.t, step.x, played, step.mu, step.lam)
-        return displaced(step, (drift - step.drift) * diffusion.dt, played)
+        return with_control(ensemble, step, played if bounds is None else played.clamp(*bounds))
 
     if tilted:
         gains, paths = nearby_gains(ensemble, strategy, active, deviate)

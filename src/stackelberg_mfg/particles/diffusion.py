@@ -8,22 +8,25 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.noise import Noise, Size
-from stackelberg_mfg.equations.bounds import as_bounds
-from stackelberg_mfg.equations.declarations import declared, declares
+from stackelberg_mfg.equations.declarations import declares
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.equations.risk import aversion_of
+from stackelberg_mfg.equations.state_bounds import StateBounds
 from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.equations.view import as_written
-from stackelberg_mfg.equations.volatility import volatility_at
+from stackelberg_mfg.equations.volatility import constant_volatility, volatility_at
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.hessian import Hessian, SecondOrderHamiltonian, reads_control
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals, negated
+from stackelberg_mfg.particles.sigma import Sigma
 from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
 from stackelberg_mfg.particles.type_sample import by_type
 from stackelberg_mfg.particles.volatility import Volatility
+from stackelberg_mfg.particles.walls import Walls
 
 _TRIAL_AGENTS = 16
 # The unit of a type's number: so small that no trial move of the state turns an agent into another type.
@@ -35,9 +38,14 @@ class Diffusion(Dynamics):
 
     def __init__(self, game: DiffusionEquations, like: Tensor) -> None:
         super().__init__(game, like)
-        self.volatility, self.aversion = Volatility(game, like), aversion_of(game)
-        self.varying, walls = declares(game, "volatility"), declared(game, "state_bounds")
-        self.state_bounds = as_bounds("state_bounds", walls and (walls.low, walls.high), game.state_dim, like)
+        self.aversion, self.varying = aversion_of(game), declares(game, "volatility")
+        bounds = StateBounds.of(game, like)
+        self.state_bounds = None if bounds is None else (bounds.low, bounds.high)
+        # Whether a step is its drift plus a shock that is known in advance.
+        self.additive = not self.varying and bounds is None
+        self.volatility = Volatility(
+            game, self._noises() if self.varying else constant_volatility(game, like)
+        )
         sample = self.start(Size(256), 0)[0]
         self.origin, differs = sample.mean(0), (sample != sample[0]).any(0)
         self.random_start, self.noise_variance = bool(differs.any()), self._noise_variance()
@@ -45,6 +53,12 @@ class Diffusion(Dynamics):
         spread = (differs * sample.var(0) + self.noise_variance).sqrt()
         self.unit = spread if (spread > 0).all() else spread.where(spread > 0, self._reach())
         self.unit[own_dim(game) :] = _LABEL_UNIT
+        self.walls = None if bounds is None else Walls(bounds, self.unit)
+        self.hessian: Hessian | None = None
+        if second_order := self._second_order_hamiltonian():
+            self.hamiltonian, self.hessian = second_order, second_order.hessian
+            # The trials have measured any market without Γ.
+            vars(self).pop("market", None)
 
     def drift(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.game.drift(t, x, alpha, mu, lam)
@@ -52,6 +66,17 @@ class Diffusion(Dynamics):
     def sigma(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """Shaped (..., m, d)."""
         return volatility_at(self.game, t, x, alpha, mu, lam) if self.varying else self.volatility.sigma
+
+    def sigma_at(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Sigma:
+        """The game's `volatility`."""
+        return Sigma.of(self.game.volatility(t, x, alpha, mu, lam), x)
+
+    def first_costate(self) -> Tensor:
+        """Where training starts: p, and Γ if the Hamiltonian reads it."""
+        p, hamiltonian = torch.zeros_like(self.origin), self.hamiltonian
+        return (
+            torch.cat([p, hamiltonian.first_guess]) if isinstance(hamiltonian, SecondOrderHamiltonian) else p
+        )
 
     def within_bounds(self, x: Tensor) -> Tensor:
         return x if self.state_bounds is None else x.clamp(*self.state_bounds)
@@ -64,6 +89,11 @@ class Diffusion(Dynamics):
         with suppress(Exception):
             return moves_beyond_noise(self.drift, self.sigma, self._trial_arguments(0.5), self.unit)
         return False
+
+    @property
+    def integrable(self) -> bool:
+        """Whether each step has a shock that is known in advance, and that blurs whatever effort does."""
+        return self.additive and not self.noiseless_effort
 
     @cached_property
     def movable(self) -> Tensor:
@@ -93,20 +123,20 @@ class Diffusion(Dynamics):
         return x, Population(x)
 
     def draw(self, size: Size, seed: int, *, balanced: bool = True, mirrored: bool = False) -> Noise:
-        generator, m = torch.Generator().manual_seed(seed), self.game.state_dim
+        generator, m, d = torch.Generator().manual_seed(seed), self.game.state_dim, len(self.volatility.sigma)
         normals = balanced_normals if balanced else independent_normals
         normals = negated(normals) if mirrored else normals
-        own, common = (
-            by_type(self.game, normals, balanced)(
-                (1 + self.dates, size.populations, m, size.agents), generator
-            ),
-            None,
+        # The last row of a game with types holds their numbers, and no noise.
+        rows = max(m, d + bool(own_dim(self.game) < m and self.volatility.sigma[:, -1].any()))
+        own = by_type(self.game, normals, balanced)(
+            (1 + self.dates, size.populations, rows, size.agents), generator
         )
+        common = None
         if self.game.rho > 0:
-            paths = normals((1 + self.dates, 1, m, size.populations), generator)[1:].to(self.like)
+            paths = normals((1 + self.dates, 1, d, size.populations), generator)[1:].to(self.like)
             common = self.volatility.common_shocks(paths)
-        initial = shards.own_share(self._initial_states(own[0], seed))
-        steps = shards.own_share(own[1:].mT).mT.to(self.like).contiguous()
+        initial = shards.own_share(self._initial_states(own[0, :, [*range(m - 1), -1]], seed))
+        steps = shards.own_share(own[1:, :, :d].mT).mT.to(self.like).contiguous()
         return Noise(initial, self.volatility.own_shocks(steps), common)
 
     def start(self, size: Size, seed: int) -> Tensor:
@@ -123,7 +153,7 @@ class Diffusion(Dynamics):
             x = self.game.initial_state(normal.mT.to(self.like))
         if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():
             raise InputError("initial_state must return finite states, shaped like its argument.")
-        return x.to(self.like).mT.contiguous().mT
+        return self.within_bounds(x.to(self.like)).mT.contiguous().mT
 
     # These trials come before the checks, which explain any equation that fails in them.
 
@@ -131,11 +161,24 @@ class Diffusion(Dynamics):
     def _noise_variance(self) -> Tensor:
         """What noise would add to each component's variance by T, if agents stayed where they start."""
         if not self.varying:
-            return self.volatility.final_variance
+            return self.volatility.sigma.square().sum(1) * self.game.T
         with suppress(Exception):
             variances = self.sigma(*self._trial_arguments(0.0)).square().sum(-1).nan_to_num(0, 0, 0)
             return variances.flatten(0, -2).mean(0).expand_as(self.origin) * self.game.T
         return torch.ones_like(self.origin)
+
+    def _noises(self) -> Tensor:
+        """The identity, with a row for each column of `volatility`."""
+        few, count = self._few, self.game.state_dim
+        with suppress(Exception):
+            count = self.sigma(*trial_arguments(self, few, self._crowd, 0.0)).shape[-1]
+        return torch.eye(count).to(self.like)
+
+    def _second_order_hamiltonian(self) -> SecondOrderHamiltonian | None:
+        with suppress(Exception):
+            if self.varying and reads_control(self.sigma_at, arguments := self._trial_arguments(0.5)):
+                return SecondOrderHamiltonian(self, self.sigma_at, arguments, self.unit)
+        return None
 
     def _reach(self) -> Tensor:
         """For a component that nothing moves, its size or one."""

@@ -14,7 +14,6 @@ from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import Scale
-from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.particles.best_response import deviation_width, exploitability
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -59,9 +58,6 @@ class ParticleEngine(Diffusion, Engine):
         return Scale(origin, unit)
 
     def check_settings(self, settings: Settings) -> None:
-        for feature, has in {"volatility": self.varying, "state_bounds": self.state_bounds}.items():
-            if has and settings.solver != "bellman":
-                raise InputError(f"solver={settings.solver} cannot solve a game with `{feature}`.")
         check_noise(self, settings)
 
     def sizing(self) -> ParticleSizing:

@@ -1,5 +1,6 @@
 """The particles of one simulation: the population's members, and any copies of them."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import torch
@@ -9,7 +10,10 @@ from stackelberg_mfg.engine.noise import Noise
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks.network import ForwardPass, Network
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.absorption import BEFORE_T, padded
+from stackelberg_mfg.particles.bounded_population import AbsorbedPopulation, ClippedPopulation
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.motion import Motion
 from stackelberg_mfg.particles.type_sample import TypeSample
 
 
@@ -17,7 +21,8 @@ class Ensemble:
     """Along the agent axis, members come first. A copy faces the population without moving it.
 
     Each copy has the noise of one member, whose index is in `originals`, and starts where that member does
-    unless `copies_start` is given.
+    unless `copies_start` is given. Bounds on the state are rounded off wherever derivatives or differences of
+    paths are taken, unless they are to be `exact`.
     """
 
     def __init__(
@@ -26,23 +31,31 @@ class Ensemble:
         noise: Noise,
         originals: Tensor | None = None,
         copies_start: Tensor | None = None,
+        exact: bool = False,
     ) -> None:
         self.diffusion = diffusion
         self.populations, self.members, _ = noise.initial.shape
-        x, self.own_shocks, self.common_shocks = noise.initial, noise.own, noise.common
+        x, own = noise.initial, noise.own
         self.originals = None if originals is None else originals.to(x.device)
         if self.originals is not None:
             start = x[:, self.originals] if copies_start is None else copies_start
             x = torch.cat([x.mT, start.mT], -1).mT
-            self.own_shocks = torch.cat([noise.own.mT, noise.own.mT.index_select(-1, self.originals)], -1).mT
-        self.initial, self.copies = x, x.shape[1] - self.members
-        self.types = TypeSample(diffusion.game, x, self.members)
+            own = torch.cat([noise.own.mT, noise.own.mT.index_select(-1, self.originals)], -1).mT
+        smooth = not exact and (torch.is_grad_enabled() or originals is not None)
+        self.motion = Motion(diffusion, x, own, noise.common, self.members, smooth)
+        self.absorption, self.types = self.motion.absorption, TypeSample(diffusion.game, x, self.members)
+        self.initial, self.copies = self.motion.start, x.shape[1] - self.members
         # Copies are of the first members, in one or more runs.
         self.copied = 0 if originals is None else int(originals.max()) + 1
 
-    def shocks(self) -> Tensor:
+    @property
+    def own_shocks(self) -> Tensor:
         """σΔW on every date."""
-        return self.own_shocks if self.common_shocks is None else self.own_shocks + self.common_shocks
+        return self.motion.own_shocks
+
+    @property
+    def common_shocks(self) -> Tensor | None:
+        return self.motion.common_shocks
 
     @cached_property
     def shock_products(self) -> Tensor:
@@ -50,19 +63,51 @@ class Ensemble:
         return self.diffusion.volatility.centred_products(self.own_shocks, self.common_shocks)
 
     def population(self, date: int, x: Tensor) -> Population:
-        if date == 0:
-            return Population(x, members=self.members)
-        shocks, volatility = self.own_shocks, self.diffusion.volatility.own_step
-        return Population(x, members=self.members, last_step=lambda: (x - shocks[date - 1], volatility))
+        return self._population(date, x, None, partial(self.motion.last_step, date, x) if date else None)
 
     def flow(self, states: Tensor, controls: Tensor) -> Population:
         """The population on all dates before T at once."""
+        return self._population(BEFORE_T, states, controls, partial(self.motion.last_steps, states))
 
-        def last_step() -> tuple[Tensor, Tensor]:
-            shocks = torch.cat([torch.zeros_like(self.own_shocks[:1]), self.own_shocks[:-1]])
-            return states - shocks, self.diffusion.volatility.own_step * (self.diffusion.times[:-1] > 0)
+    def _population(
+        self,
+        dates: int | slice,
+        x: Tensor,
+        alpha: Tensor | None,
+        last_step: Callable[[], tuple[Tensor, Tensor]] | None,
+    ) -> Population:
+        if self.absorption is None:
+            kind = Population if self.diffusion.walls is None else ClippedPopulation
+            return kind(x, alpha, members=self.members, last_step=last_step)
+        x, shares = self.with_twins(x, dates), self.absorption.shares_on(dates)
+        earlier = partial(self.absorption.shares_before, dates)
+        return AbsorbedPopulation(
+            x, None if alpha is None else padded(alpha, x), self.members, last_step, shares, earlier
+        )
 
-        return Population(states, controls, members=self.members, last_step=last_step)
+    def with_twins(self, x: Tensor, dates: int | slice) -> Tensor:
+        """The particles' states, followed by those of any twins that stand for their absorbed shares."""
+        return x if self.absorption is None else self.absorption.with_twins(x, dates)
+
+    def without_twins(self, values: Tensor) -> Tensor:
+        return values if self.absorption is None else values[..., : self.members + self.copies, :]
+
+    def merged(self, values: Tensor, dates: int | slice) -> Tensor:
+        """Each agent's mean over her particle and its twins, for values (..., rows, k)."""
+        return (
+            values
+            if self.absorption is None or values.shape[-2] == 1
+            else self.absorption.merged(values, dates)
+        )
+
+    def while_alive(self, values: Tensor, agents: slice = slice(None)) -> Tensor:
+        """Values (dates before T, populations, agents, k), each for the share that is not yet absorbed."""
+        return values if self.absorption is None else values * self._alive[:, :, agents]
+
+    @cached_property
+    def _alive(self) -> Tensor:
+        assert self.absorption is not None
+        return self.absorption.shares_on(BEFORE_T)[:, :, 0, :, None]
 
     def mean(self, values: Tensor) -> Tensor:
         """Each population's average over its members, for values (..., populations, agents)."""

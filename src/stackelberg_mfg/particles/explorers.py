@@ -19,14 +19,22 @@ _KICK = 0.25
 
 
 class Comparison(NamedTuple):
-    """`moved` and `unmoved` index the ensemble's agents in pairs. `active` (dates, agents, 1) marks those who
-    are displaced, and `kicks` (dates, agents, m) are added to each step."""
+    """`ahead` and `behind` index the ensemble's agents in pairs. `sides` (dates, agents, 1) is the multiple
+    of ψ by which each is displaced, and `kicks` (dates, agents, m) are added to each step."""
 
     ensemble: Ensemble
-    moved: Tensor
-    unmoved: Tensor
-    active: Tensor
+    ahead: Tensor
+    behind: Tensor
+    sides: Tensor
     kicks: Tensor | None = None
+
+    def both_ways(self) -> "Comparison":
+        """Half are displaced against ψ, so that the value's curvature cancels without being known."""
+        order = torch.randperm(len(self.ahead), generator=torch.Generator().manual_seed(0))
+        against, sides = order.to(self.ahead) % 2 == 1, self.sides.clone()
+        sides[:, self.ahead[against]] *= -1
+        ahead, behind = self.behind.where(against, self.ahead), self.ahead.where(against, self.behind)
+        return self._replace(ahead=ahead, behind=behind, sides=sides)
 
 
 def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
@@ -34,7 +42,8 @@ def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
     own = torch.arange(copies, device=like.device)
     if not diffusion.noiseless_effort:
         active = (torch.arange(members + copies) >= members).to(like)[:, None].expand(diffusion.dates, -1, -1)
-        return Comparison(Ensemble(diffusion, noise, own), members + own, own, active)
+        pairs = Comparison(Ensemble(diffusion, noise, own), members + own, own, active)
+        return pairs if diffusion.additive else pairs.both_ways()
 
     explorers, dates = (
         own[: max(copies // 4, 1)],
@@ -58,4 +67,6 @@ def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
     moved = members + torch.arange(copies + len(explorers), device=like.device)
     active = like.new_zeros(diffusion.dates, members + len(originals), 1)
     active[:, moved, 0] = (dates[:-1] >= torch.cat([0 * own, first])).to(like)
-    return Comparison(ensemble, moved, torch.cat([own, moved[-1] + 1 + explorers]), active, kicks[1:])
+    return Comparison(
+        ensemble, moved, torch.cat([own, moved[-1] + 1 + explorers]), active, kicks[1:]
+    ).both_ways()

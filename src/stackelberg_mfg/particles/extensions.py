@@ -5,13 +5,50 @@ from torch import Tensor
 
 from stackelberg_mfg.equations.hamiltonian import per_agent
 from stackelberg_mfg.networks.network import ForwardPass
+from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
+
+# A noise is faint if by T it spreads the state by less than this share of its unit.
+_FAINT_NOISE = 0.05
 
 
 def displaced(step: Step, displacement: Tensor, played: Tensor | None = None) -> Step:
     """Perturb the copies: `displacement` must be zero for members. `played` is the control that causes it."""
     return step._replace(next_x=step.next_x + displacement, displacement=displacement, played=played)
+
+
+def with_control(ensemble: Ensemble, step: Step, played: Tensor) -> Step:
+    """Let the copies play other controls. `played` must be the recommended one for members."""
+    diffusion, arguments = ensemble.diffusion, (step.t, step.x, played, step.mu, step.lam)
+    if diffusion.hessian:
+        shock = ensemble.motion.shock(step.date, *arguments)
+        moved = step.next_x + (shock.total - step.shock.total)
+        step = step._replace(
+            next_x=moved, shock=shock._replace(sigma=step.shock.sigma), played_sigma=shock.sigma
+        )
+    return displaced(step, (diffusion.drift(*arguments) - step.drift) * diffusion.dt, played)
+
+
+def pull_of(diffusion: Diffusion, step: Step) -> Tensor:
+    """The shock over its covariance. It fades where there is next to no noise, from which to learn Γ."""
+    assert step.shock.sigma is not None
+    ridge = (_FAINT_NOISE * diffusion.unit) ** 2 / diffusion.game.T
+    return step.shock.sigma.per_variance(step.shock.own, ridge) / diffusion.dt
+
+
+def with_second_order(diffusion: Diffusion, step: Step) -> Step:
+    """Γ's term in Y, for the move that an observer sees. `foreseen` is its mean, which a deviation causes."""
+    hessian, shock, delta = diffusion.hessian, step.shock, step.displacement
+    assert hessian is not None
+    assert shock.sigma is not None
+    gamma, expected = step.costate[..., hessian.m :], hessian.covariances(shock.sigma) * diffusion.dt
+    seen = hessian.products(shock.own if delta is None else shock.own + delta)
+    step = step._replace(second_order=(gamma * (seen - expected)).sum(-1, keepdim=True))
+    if delta is None or step.played_sigma is None:
+        return step
+    mean = hessian.products(delta) + hessian.covariances(step.played_sigma) * diffusion.dt
+    return step._replace(foreseen=(gamma * (mean - expected)).sum(-1, keepdim=True))
 
 
 def with_hedge(hedge: ForwardPass, step: Step) -> Step:
@@ -28,10 +65,12 @@ def with_curvature(layers: tuple[Tensor, ...], step: Step) -> Step:
 def with_next_value(ensemble: Ensemble, step: Step) -> Step:
     """Y' = Y − f Δt + z·ΔW. A displacement looks like noise to anyone who sees only the path."""
     assert step.y is not None
-    diffusion, shock = ensemble.diffusion, ensemble.own_shocks[step.date]
+    diffusion, shock = ensemble.diffusion, step.shock.own
     z_dw = step.p * (shock if step.displacement is None else shock + step.displacement)
-    if step.hedge is not None and ensemble.common_shocks is not None:
-        z_dw = z_dw + step.hedge * ensemble.common_shocks[step.date]
+    if step.hedge is not None and step.shock.common is not None:
+        z_dw = z_dw + step.hedge * step.shock.common
+    if step.second_order is not None:
+        z_dw = torch.cat([z_dw, step.second_order], -1)
     if diffusion.aversion:
         z_dw = z_dw - diffusion.premium(step.p, step.hedge)
     f = per_agent(diffusion.game.running_cost(step.t, step.x, step.alpha, step.mu, step.lam), step.x)

@@ -45,7 +45,7 @@ class Feedback:
         return self._join(x, mu if self.strategy.reads_population else None, y)
 
     def costate(self, date: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """p = σ⁻ᵀz, and the features in which it is linear."""
+        """p and any Γ, and the features in which they are linear."""
         response = self.passes["response"]
         return response(date, inputs), response.features[-1]
 

@@ -35,8 +35,14 @@ def learn_features(
     # The price of risk is far too noisy along single paths to learn from.
     if strategy.reads_value or diffusion.aversion:
         return None
+    # So is the principal's cost, unless the shocks are known in advance and can be integrated out.
+    if strategy.explicit and not diffusion.integrable:
+        return None
+    # Agents who all take one path need no features.
+    if not (diffusion.random_start or diffusion.varying or diffusion.volatility.rank):
+        return None
     network, seeds = strategy.response, (seed_of(seed, "features", index) for index in count())
-    required = stuck and network.learned is None and not strategy.explicit
+    required = stuck and diffusion.integrable and network.learned is None and not strategy.explicit
 
     size = Size(min(size.agents, max(_TRAINING_PATHS // size.populations, 64)), size.populations)
 

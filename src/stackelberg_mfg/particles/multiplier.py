@@ -16,7 +16,7 @@ from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.explorers import Comparison, comparison
-from stackelberg_mfg.particles.extensions import displaced
+from stackelberg_mfg.particles.extensions import displaced, pull_of
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.tilted import with_multiplier
@@ -41,7 +41,7 @@ def rollout_with_multiplier(
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
     # Pairs are made for their gradient. Where only the value is asked for, the plain difference gives it.
-    if response.learned_features and torch.is_grad_enabled():
+    if response.learned_features and diffusion.integrable and torch.is_grad_enabled():
         # ψ divides a mean over the members by one over the copies. With few copies a feature, that biases the
         # principal's gradient unless both are the same agents.
         if copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:
@@ -57,17 +57,21 @@ def rollout_with_multiplier(
     pairs = comparison(diffusion, noise, copies)
 
     def along_psi(step: Step) -> Step:
-        delta = torch.bmm(psi[step.date], step.features).mT * pairs.active[step.date]
+        delta, sides = torch.bmm(psi[step.date], step.features).mT, pairs.sides[step.date]
+        if hessian := diffusion.hessian:
+            with_shock = hessian.displacement(delta[..., hessian.m :], pull_of(diffusion, step))
+            delta = delta[..., : hessian.m] + _unforeseen(with_shock, step.features, sides.abs(), members)
+        delta = delta * sides
         return displaced(step, delta if pairs.kicks is None else delta + pairs.kicks[step.date])
 
     costs = PathCosts(Trajectories(pairs.ensemble, strategy, along_psi))
-    if pairs.kicks is not None:
-        costs.tested = pairs.active * (pairs.ensemble.copies / len(pairs.moved)) ** 0.5
+    if pairs.kicks is not None or pairs.ensemble.absorption:
+        costs.tested = pairs.sides.abs() * (pairs.ensemble.copies / len(pairs.ahead)) ** 0.5
     residual = costs.accrued + costs.utility + costs.curvature_term(whole=True)
     rollout = ParticleRollout(costs)
-    change = (residual[:, pairs.moved] - residual[:, pairs.unmoved]).mean()
+    change = (residual[:, pairs.ahead] - residual[:, pairs.behind]).mean()
     # Σ z·ΔW has mean zero whatever z is, so its gradient in z's weights is pure noise: take it out.
-    unhedged = response.in_time(response.weight - multiplier.hedged_with)
+    unhedged = response.in_time(response.weight - multiplier.hedged_with)[..., : game.state_dim]
     change = shards.average(change - (unhedged * _martingale_gradient(costs.paths, pairs)).sum())
     rollout.multiplier_term = change / (epsilon * game.T)
     return rollout
@@ -110,11 +114,23 @@ def _rollout_with_pairs(
     return rollout
 
 
+def _unforeseen(moves: Tensor, features: Tensor, tested: Tensor, members: int) -> Tensor:
+    """Moves of mean zero, less what the features predict of them by chance among the `tested` copies.
+
+    Otherwise any error in p would enter Γ's equation as noise, magnified by one over the shock.
+    """
+    features = features.detach()
+    own = (features * tested.mT)[..., members:]
+    gram, overlap = (shards.average((own @ other).mean(0)).double() for other in (own.mT, moves[:, members:]))
+    ridge = 1e-4 * gram[0, 0] * torch.eye(len(gram)).to(gram)
+    return moves - features.mT @ torch.linalg.solve_ex(gram + ridge, overlap).result.to(moves)
+
+
 @torch.no_grad()
 def _martingale_gradient(paths: Trajectories, pairs: Comparison) -> Tensor:
-    """The gradient, in z's last layer, of the moved agents' mean Σ z·ΔW less that of the unmoved."""
-    signs = torch.zeros_like(pairs.active[0])
-    signs[pairs.moved], signs[pairs.unmoved] = 1, -1
-    signed = signs * paths.ensemble.own_shocks
+    """The gradient, in z's last layer, of the mean Σ z·ΔW of those ahead, less that of those behind."""
+    signs = torch.zeros_like(pairs.sides[0])
+    signs[pairs.ahead], signs[pairs.behind] = 1, -1
+    signed = signs * paths.ensemble.while_alive(paths.ensemble.own_shocks)
     products = [torch.bmm(*pair) for pair in zip(paths.passes["response"].features, signed, strict=True)]
-    return torch.stack(products).mean(1) / len(pairs.moved)
+    return torch.stack(products).mean(1) / len(pairs.ahead)

@@ -34,7 +34,9 @@ class NetworkBuilder:
         reads_value = explicit and game.defines("utility")
         learns_initial_value = not explicit or (reads_value and self.diffusion.random_start)
         hedged = self.common_noise and (reads_value or self.architecture.depth is not None)
-        response = self.response(reads_value)
+        first_costate = self.diffusion.first_costate()
+        response = self.response(reads_value, len(first_costate))
+        response.weight.data[:, 0] = first_costate
         strategy = Strategy(
             response,
             policy=policy,

@@ -10,9 +10,15 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.shared import Shared, initial_stock
 from stackelberg_mfg.networks.encoders import FixedEncoder
+from stackelberg_mfg.particles.absorption import ALL_DATES
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Extension, euler_scheme
-from stackelberg_mfg.particles.extensions import with_curvature, with_hedge, with_next_value
+from stackelberg_mfg.particles.extensions import (
+    with_curvature,
+    with_hedge,
+    with_next_value,
+    with_second_order,
+)
 from stackelberg_mfg.particles.feedback import Feedback
 
 
@@ -42,21 +48,25 @@ class Trajectories:
         if strategy.curvature is not None:
             layers = strategy.curvature.layers(strategy.curvature.weight, ensemble.populations)
             extensions.append(partial(with_curvature, layers))
+        if self.diffusion.hessian:
+            extensions.append(partial(with_second_order, self.diffusion))
         if strategy.reads_value:
             extensions.append(partial(with_next_value, ensemble))
             y = self.initial_value[..., None]
         rows = [
             (
                 step.next_x,
-                step.lam,
+                step.policy,
                 step.alpha,
-                step.p,
+                step.costate,
                 step.mu._price,
                 step.next_stock,
                 step.hedge,
                 step.curvature,
                 step.displacement,
                 step.played,
+                step.second_order,
+                step.foreseen,
             )
             for step in euler_scheme(ensemble, feedback, y, extensions)
         ]
@@ -65,14 +75,25 @@ class Trajectories:
         self.state_on_date, self.final_state = (ensemble.initial, *states), states[-1]
         self.shared = Shared.stacked(prices, (initial_stock(self.diffusion.game, ensemble.initial), *stocks))
         self.final = self.population(len(rows), self.final_state)
-        self.states, self.controls, self.costates = map(_stack, (self.state_on_date, controls, costates))
-        self.hedges, self.curvatures, self.displacements, self.played = (
+        self.states, self.controls = _stack(self.state_on_date), _stack(controls)
+        # The whole costates have Γ after p, if the Hamiltonian reads it.
+        self.whole_costates = _stack(costates)
+        self.costates = self.whole_costates[..., : self.states.shape[-1]]
+        self.hedges, self.curvatures, self.displacements, self.played, self.second_order, self.foreseen = (
             None if s[0] is None else _stack(s) for s in optional
         )
         if feedback.policy_table is None:
-            self.policy = _stack((*policies, feedback.policy(len(rows), self.final_state, self.final)))
+            last = feedback.policy(len(rows), self.final._all_states, self.final)
+            self.policy_with_twins = _stack((*policies, last))
         else:
-            self.policy = feedback.policy_table
+            self.policy_with_twins = feedback.policy_table
+        self.policy = ensemble.without_twins(self.policy_with_twins)
+
+    def observed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each agent's states, controls and policy, with her absorbed shares taken into account."""
+        ensemble = self.ensemble
+        states = ensemble.merged(ensemble.with_twins(self.states, ALL_DATES), ALL_DATES)
+        return states, ensemble.while_alive(self.controls), ensemble.merged(self.policy_with_twins, ALL_DATES)
 
     def population(self, date: int, x: Tensor) -> Population:
         """Before agents choose."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,18 @@ class ParticleProbe(Probe):
     dynamics: Diffusion
     some_agents = slice(1, 4)
     needs_curvature = True
+
+    @classmethod
+    def draw(cls, dynamics: Any, dates: int, populations: int, agents: int, seed: int = 0) -> Self:
+        probe = super().draw(dynamics, dates, populations, agents, seed)
+        if (hessian := dynamics.hessian) is None:
+            return probe
+        gamma = (hessian.diagonal / dynamics.unit[hessian.rows] ** 2).expand(*probe.p.shape[:-1], -1)
+        return replace(probe, p=torch.cat([probe.p, gamma], -1))
+
+    def with_possible_costate(self) -> Self:
+        m, first = self.x.shape[-1], self.dynamics.first_costate()
+        return replace(self, p=torch.cat([self.p[..., :m], self.p[..., m:].maximum(first[m:])], -1))
 
     @staticmethod
     def _states_and_law(

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,11 @@ class ParticleQueries(Queries):
 
     @cached_property
     def _reference(self) -> Trajectories:
-        return Trajectories(Ensemble(self.diffusion, self._calm_noise), self.strategy)
+        return Trajectories(Ensemble(self.diffusion, self._calm_noise, exact=True), self.strategy)
+
+    @cached_property
+    def _reference_states(self) -> Tensor:
+        return self._reference.observed()[0]
 
     def given(self, shared: Shared) -> Queries:
         if shared.price is None and shared.stock is None:
@@ -104,7 +108,9 @@ class ParticleQueries(Queries):
         values = []
         for states in self._states(x).split(64):
             targets = states.repeat_interleave(copies, 0).expand(size.populations, -1, -1)
-            costs = self._place_copies(noise, {date: targets}, torch.arange(copies).repeat(len(states)), date)
+            # Copies wait there from the start, lest they be absorbed on their way.
+            places = dict.fromkeys(range(date + 1), targets) if self.diffusion.walls else {date: targets}
+            costs = self._place_copies(noise, places, torch.arange(copies).repeat(len(states)), date)
             ahead = (costs.running * self.diffusion.dt - costs.z_dw.sum(-1))[date:].sum(0)
             total = (ahead + costs.terminal - costs.utility)[:, size.agents :]
             values.append(certainty_equivalent(total.view(len(total), -1, copies), costs.aversion).mean(0))
@@ -127,14 +133,14 @@ class ParticleQueries(Queries):
 
     def simulate(self, agents: int, seed: int) -> Paths:
         noise = self.diffusion.draw(Size(agents), seed_of(seed, "user", 1), balanced=False)
-        return self._recorded(Trajectories(Ensemble(self.diffusion, noise), self.strategy))
+        return self._recorded(Trajectories(Ensemble(self.diffusion, noise, exact=True), self.strategy))
 
     def reference_paths(self) -> Paths:
         return self._recorded(self._reference)
 
     def _recorded(self, paths: Trajectories) -> Paths:
         costs = PathCosts(paths)
-        columns = paths.states, paths.controls, paths.policy, costs.values()
+        columns = *paths.observed(), costs.values()
         states, controls, policy, values = (path[:, 0] for path in columns)
         return self._paths(states, controls, policy, values, costs.payment[0], paths.shared)
 
@@ -142,7 +148,7 @@ class ParticleQueries(Queries):
         self, noise: Noise, targets: dict[int, Tensor], originals: Tensor, tilted_from: int | None = None
     ) -> PathCosts:
         """Put copies at the given states on the given dates."""
-        ensemble = Ensemble(self.diffusion, noise, originals, targets.get(0))
+        ensemble = Ensemble(self.diffusion, noise, originals, targets.get(0), exact=True)
 
         def place(step: Step) -> Step:
             displacement, first = torch.zeros_like(step.next_x), ensemble.members
@@ -156,16 +162,16 @@ class ParticleQueries(Queries):
         return PathCosts(Trajectories(ensemble, self.strategy, place))
 
     def _among(self, date: int, states: Tensor, population: Any) -> tuple[Tensor, Population]:
-        members = self._reference.states[date, 0] if population is None else self._states(population)
+        members = self._reference_states[date, 0] if population is None else self._states(population)
         everyone = torch.cat([members, states])[None]
         shared = self._reference.shared if self._given.stock is None else self._given
-        if population is not None or date == 0:
-            return everyone, shared.before_trade(Population(everyone, members=len(members)), date)
-        centre = self._reference.states[date] - self._reference.ensemble.own_shocks[date - 1]
-        mu = Population(
-            everyone, members=len(members), last_step=lambda: (centre, self.diffusion.volatility.own_step)
+        smooth = population is None and date > 0 and not self.diffusion.walls
+        last_step = (
+            partial(self._reference.ensemble.motion.last_step, date, members[None]) if smooth else None
         )
-        return everyone, shared.before_trade(mu, date)
+        return everyone, shared.before_trade(
+            Population(everyone, members=len(members), last_step=last_step), date
+        )
 
     def _states(self, x: Any) -> Tensor:
         return state_rows(x, self.game.state_dim, self.diffusion.like)

@@ -20,8 +20,7 @@ class ParticleRollout(Rollout):
     def __init__(self, costs: PathCosts) -> None:
         self.costs, self.paths, self.ensemble = costs, costs.paths, costs.ensemble
         self.states, self.controls, self.policy = (
-            path[:, :, : self.ensemble.members]
-            for path in (self.paths.states, self.paths.controls, self.paths.policy)
+            path[:, :, : self.ensemble.members] for path in self.paths.observed()
         )
         self.shared = self.paths.shared
         self.principal_cost = costs.principal_cost()
@@ -47,12 +46,13 @@ class ParticleRollout(Rollout):
 
     def control_benefit(self) -> Tensor:
         costs, paths = self.costs, self.paths
-        arguments = costs.t, costs.x, paths.controls, paths.costates, costs.mu, costs.lam
-        return self.ensemble.mean(paths.diffusion.hamiltonian.benefit(*arguments).sum(0)).mean() * costs.dt
+        arguments = costs.t, costs.x, paths.controls, paths.whole_costates, costs.mu, costs.lam
+        benefit = self.ensemble.while_alive(paths.diffusion.hamiltonian.benefit(*arguments)[..., None])
+        return self.ensemble.mean(benefit[..., 0].sum(0)).mean() * costs.dt
 
     def market_imbalance(self) -> float:
         costs, market = self.costs, self.paths.diffusion.market
-        return market.imbalance(costs.t, costs.x, self.paths.controls, costs.mu, costs.lam) if market else 0.0
+        return market.imbalance(*costs.with_twins()) if market else 0.0
 
     def mean_paths(self) -> tuple[Tensor, Tensor, Tensor]:
         paths = (path.double().mT for path in (self.policy, self.states, self._played()))
@@ -61,7 +61,8 @@ class ParticleRollout(Rollout):
 
     def _played(self) -> Tensor:
         costs = self.costs
-        return played(costs.game, costs.t, costs.x, self.paths.controls, costs.mu, costs.lam)
+        alpha = played(costs.game, costs.t, costs.x, self.paths.controls, costs.mu, costs.lam)
+        return self.ensemble.while_alive(alpha)
 
     def curves(self, dt: float) -> Curves:
         curves, types = super().curves(dt), self.ensemble.types
@@ -99,7 +100,8 @@ class ParticleRollout(Rollout):
             return network.gram(self.states.new_ones(len(network.basis), 1, 1))
         forward = self.paths.passes[name]
         if name == "response" and self.costs.tested is not None:
-            features = torch.stack(forward.features)[..., members:] * self.costs.tested[:, None, members:].mT
+            tested = self.ensemble.while_alive(self.costs.tested[:, None] ** 2)[:, :, members:]
+            features = torch.stack(forward.features)[..., members:] * tested.sqrt().mT
             return network.gram(shards.average((features @ features.mT).mean(1)) / self.ensemble.copies)
         if name != "payment":
             # The agents' equations are sums over the members who have copies, so their Gram matrix is too.
@@ -116,7 +118,7 @@ class ParticleRollout(Rollout):
             return float(self.costs.utility.std())
         if name == "payment":
             return float(self.costs.payment.std())
-        return float(self.paths.costates.square().mean((0, 1, 2)).sum().sqrt())
+        return float(self.paths.whole_costates.square().mean((0, 1, 2)).sum().sqrt())
 
     def payment_change(self, by_gram: float, by_incentive: float) -> float:
         """Many payments give the same incentives at the same cost, so a payment has moved as far as z has."""

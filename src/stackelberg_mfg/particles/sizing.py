@@ -17,6 +17,8 @@ from stackelberg_mfg.settings import Settings
 
 # For a hundred dates. Beyond this a step leaves the cache, and more steps serve better than more agents.
 _COMFORTABLE_BYTES = 130e6
+# The numbers that a step keeps for each component, where its shock varies or it meets bounds.
+_LANDING = 8
 _RUNNING = ("drift", "running_cost", "principal_running_cost")
 _TERMINAL = ("terminal_cost", "principal_terminal_cost")
 
@@ -32,12 +34,17 @@ class ParticleSizing(Sizing):
 
     @classmethod
     def measure(cls, diffusion: Diffusion) -> Self:
+        running = _RUNNING + ("volatility",) * diffusion.varying
         few, more = (
-            (_saved(diffusion, _RUNNING, n) + _saved(diffusion, _TERMINAL, n) / diffusion.dates) / n
+            (_saved(diffusion, running, n) + _saved(diffusion, _TERMINAL, n) / diffusion.dates) / n
             for n in (16, 32)
         )
         per_pair = max(more - few, 0) / 16
-        return cls(diffusion.game, more - 32 * per_pair, per_pair)
+        # Under absorption the equations also see each particle's twins.
+        walls = diffusion.walls
+        rows = 1 + walls.faces if walls and walls.bounds.absorbing else 1
+        landing = 0 if diffusion.additive else _LANDING * diffusion.game.state_dim
+        return cls(diffusion.game, rows * (more - 32 * per_pair + landing), rows**2 * per_pair)
 
     def default_width(self, settings: Settings) -> int:
         one_input = own_dim(self.game) == 1 and self.game.rho == 0 and not self.game.defines("utility")

@@ -10,6 +10,7 @@ from stackelberg_mfg.networks.regression import Examples
 from stackelberg_mfg.particles.costate_errors import CostateErrors
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.pathwise_errors import pathwise_errors
 from stackelberg_mfg.particles.principals_noise import hedged_rollout
 
 _LEAST_AGENTS_PER_COMPONENT = 25
@@ -22,6 +23,8 @@ class Targets:
         self.hamiltonian, self.members = diffusion.hamiltonian, noise.initial.shape[1]
         if strategy.explicit:
             paths, errors = _principals_slopes(diffusion, strategy, noise)
+        elif not diffusion.integrable:
+            paths, errors = pathwise_errors(diffusion, strategy, noise)
         else:
             measured = CostateErrors(diffusion, strategy, noise, self.members)
             paths, errors = measured.paths, measured.errors
@@ -33,7 +36,7 @@ class Targets:
         )
         self.x, self.lam, self.controls, p = (
             path[: diffusion.dates, :, : self.members].detach()
-            for path in (paths.states, paths.policy, paths.controls, paths.costates)
+            for path in (paths.states, paths.policy, paths.controls, paths.whole_costates)
         )
         errors = paths.ensemble.types.each(_without_linear_noise, errors, noise.own)
         if strategy.explicit:
@@ -43,7 +46,7 @@ class Targets:
             )
         self.costates = p - errors
         self.benefit = float(
-            self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).mean()
+            self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).detach().mean()
         )
 
         forward, encoder = paths.passes["response"], strategy.response.encoder

@@ -7,22 +7,22 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.equations.protocol import DiffusionEquations
-from stackelberg_mfg.equations.volatility import constant_volatility
 
 # A direction has no noise if its own is below this share of the largest.
 _NEGLIGIBLE = 1e-5
 
 
 class Volatility:
-    """A constant matrix, so the shocks of all dates are made at once, ahead of the loop over time."""
+    """A constant matrix, so the shocks of all dates are made at once, ahead of the loop over time.
 
-    def __init__(self, game: DiffusionEquations, like: Tensor) -> None:
-        self.sigma = sigma = _square(constant_volatility(game, like))
+    Where the volatility varies, it is the identity, and its shocks are the increments ΔW.
+    """
+
+    def __init__(self, game: DiffusionEquations, sigma: Tensor) -> None:
+        self.sigma = sigma = _square(sigma)
         # What multiplies standard normals in one step: an agent's own, and the population's.
         self.own_step = sigma * math.sqrt((1 - game.rho**2) * game.dt)
         self.common_step = sigma * (game.rho * math.sqrt(game.dt))
-        # The variance that noise alone would give each component by T.
-        self.final_variance = sigma.square().sum(1) * game.T
 
     @cached_property
     def inverse_step(self) -> Tensor:
