@@ -172,6 +172,7 @@ class ContractSearch(PolicySearch):
         change = 0.0 if finer is None else math.nan
         if finer is not None and finer.found:
             change = finer.cost - choice.cost + price * (shortfall_of(finer) - shortfall_of(choice.solved))
+            change -= _left_to_finer_payments(best, choice)
         coarse = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost)
         again = coarse and self.nodes.can_refine(choice.solved, progress.level + 1)
         yield choice
@@ -247,6 +248,13 @@ class ContractSearch(PolicySearch):
             f"under the most generous one found, their cost exceeds kappa by {shortfall:.3g}. Raise the "
             "upper bound or kappa."
         )
+
+
+def _left_to_finer_payments(coarse: Candidate, fine: Choice) -> float:
+    """The best payment may jump, which splines round off at a cost in the square of their spacing."""
+    before, now = coarse.start.mesh, fine.solved.start.mesh
+    ratio = float((before.cell_size / now.cell_size).mean()) if before and now else 1.0
+    return max(coarse.cost - fine.cost, 0.0) / (ratio**2 - 1) if ratio > 1.2 else 0.0
 
 
 def _first(scored: tuple[float, Tensor, Solved]) -> float:

@@ -14,13 +14,10 @@ from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.bellman.principal.policies import Policies
 
-# By dimension. Knots lie at least two cells apart, so that the nodes see all that a payment does.
-_MOST_KNOTS = {1: 64, 2: 16}
-
 
 @dataclass(frozen=True)
 class Contracts:
-    """A payment has a weight for each of a finite game's `states`, or for each of some splines on the `mesh`.
+    """A payment has a weight for each of a finite game's `states`, or for a spline at each node of the `mesh`.
 
     The splines are positive and sum to one, so bounds on the weights bound the payment. With a `rule`, the
     policy has no weights.
@@ -35,12 +32,8 @@ class Contracts:
 
     @cached_property
     def _knots(self) -> Mesh | None:
-        """In the coordinates of the mesh's chart."""
-        if self.mesh is None:
-            return None
-        shape = torch.tensor(self.mesh.shape).floor_divide(2).clamp_max(_MOST_KNOTS[len(self.mesh.shape)])
-        spacing = (self.mesh.box[1] - self.mesh.box[0]) / (shape - 1)
-        return Mesh(tuple(self.mesh.box[0].tolist()), tuple(spacing.tolist()), tuple(shape.tolist()))
+        """The nodes, in the coordinates of their chart. So they see all that a payment does."""
+        return self.mesh and Mesh(self.mesh.low, self.mesh.spacing, self.mesh.shape)
 
     @cached_property
     def _places(self) -> Tensor:
