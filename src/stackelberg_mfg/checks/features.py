@@ -37,12 +37,8 @@ _CONFLICTS = {
     ("payment_bounds", "solver=penalty"): "Its loss takes participation to bind. Use solver=auto.",
     ("payment_bounds", "networks for finite states"): "Use solver=bellman, with a policy of t and no lstm.",
     ("risk", "solver=penalty"): "Its loss would be that of another game on the time grid. Use solver=auto.",
-    ("risk", "finite states"): "It needs normal noise.",
+    ("risk", "finite states"): "The solvers price only the risk of normal shocks.",
     ("risk", "common noise without an explicit payment"): "Each agent would fear other common shocks.",
-    ("risk", "volatility"): "No solver has this pair yet.",
-    ("risk", "solver=lagrangian"): "This solver does not have it yet.",
-    ("risk", "solver=nested"): "This solver does not have it yet.",
-    ("payment_bounds", "a payment"): "No solver has this feature yet.",
 }
 
 

@@ -171,6 +171,13 @@ class ForwardPass:
         output = torch.bmm(self.layers[date], features).mT
         return output if added is None else output + added
 
+    def forget(self) -> None:
+        """Go on with an empty memory."""
+        assert self.network.encoder is not None
+        self.encode = self.network.encoder.begin(self.average)
+        if self.base:
+            self.base.forget()
+
     @torch.no_grad()
     def input_statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the variance of the members' inputs on each date."""

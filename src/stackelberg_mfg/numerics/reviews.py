@@ -11,6 +11,7 @@ _LEAST_STEPS_LEFT = 30
 _FAILURES_WHEN_STUCK = 2
 _ITERATIONS_WHEN_STUCK = 25
 _SLIGHT_GAIN = 7e-4
+_MOVES_BEFORE_KINKS = 6
 
 
 @dataclass
@@ -19,6 +20,8 @@ class Reviews:
     # Whether each question has been asked of the present features.
     asked_when_stuck: bool = False
     asked_at_end: bool = False
+    # Whether the leader herself puts kinks in the follower's cost. Fixed features then serve only to start.
+    kinked: bool = False
 
     def due(self, refinement: Refinement) -> bool:
         """Whether to ask now. Each occasion is given once."""
@@ -32,9 +35,10 @@ class Reviews:
         self.asked_when_stuck = True
         return True
 
-    @staticmethod
-    def stuck(refinement: Refinement) -> bool:
+    def stuck(self, refinement: Refinement) -> bool:
         search = refinement.search
+        if self.kinked and not self.growths and search.moves >= _MOVES_BEFORE_KINKS:
+            return True
         never_settled = search.inner.stalled and search.inner.iterations >= _ITERATIONS_WHEN_STUCK
         return never_settled or search.region.failures >= _FAILURES_WHEN_STUCK
 

@@ -58,7 +58,7 @@ class CostateErrors:
         self.last_shocks = other_last_shocks(paths, originals)
         landings = (paths.final_state[:, own] - self.shocks[-1])[:, None] + self.last_shocks
         running = costs.running[:, :, own].sum(0) * diffusion.dt
-        self.cost = running + (self._terminal_cost(landings) - self._utility(landings)).mean(1)
+        self.cost = running + (self._terminal_cost(landings) - costs.utility_at(landings)).mean(1)
 
         hedge = self._hedge_along_paths() if strategy.reads_path else surprises(paths, steps, self.first)
         *slopes, at_landings = torch.autograd.grad(
@@ -92,16 +92,6 @@ class CostateErrors:
             lam = feedback.policy(paths.diffusion.dates, everyone, paths.final)[:, members:]
         cost = per_agent(paths.diffusion.game.terminal_cost(x, paths.final, lam), x)
         return cost.reshape(landings.shape[:-1])
-
-    def _utility(self, landings: Tensor) -> Tensor:
-        """A payment of the path cannot be asked about other landings."""
-        paths, members = self.paths, self.ensemble.members
-        if paths.strategy.payment is None or paths.strategy.reads_path:
-            return self.costs.utility[:, None, members:]
-        everyone = torch.cat([paths.final_state[:, :members], landings.flatten(1, 2)], 1)
-        network = self.ensemble.forward_pass(paths.strategy.payment)
-        output = network(0, paths.feedback.inputs(everyone, paths.final))[:, members:, 0] + self.costs.shift
-        return paths.diffusion.payment.money_and_utility(output)[1].reshape(landings.shape[:-1])
 
     def _hedge_along_paths(self) -> Tensor:
         """A memory cannot be asked about other landings, so Σ z·ΔW stands in for the surprises."""

@@ -44,8 +44,8 @@ class PathCosts:
         # Which agents' paths test the control on each date, if not those of all copies.
         self.tested: Tensor | None = None
         self.aversion, self.witnesses, self._martingale_steps = diffusion.aversion, witnesses, self.z_dw
-        if self.aversion:
-            self.z_dw = self.z_dw - diffusion.premium(paths.costates, paths.hedges)
+        if paths.premiums is not None:
+            self.z_dw = self.z_dw - paths.premiums
         # Y_T − g, without Y₀.
         self.accrued = self.z_dw.sum(0).sum(-1) - self.cost
 
@@ -226,5 +226,22 @@ class PathCosts:
         for index, date in enumerate(range(0 if paths.strategy.reads_path else last, last + 1)):
             mu = paths.population(date, paths.state_on_date[date])
             inputs = paths.feedback.inputs(mu._all_states, mu)
+            if date == last and paths.diffusion.payment.bounded:
+                paths.passes["payment"].forget()
             parts.append(paths.passes["payment"](index, inputs))
+        self._last_term = parts[-1][..., 0]
         return torch.stack(parts).sum(0)[..., 0]
+
+    def utility_at(self, landings: Tensor) -> Tensor:
+        """Had the copies' last steps landed elsewhere: (populations, landings or 1, copies).
+
+        That takes a payment whose last term has no memory. One that has bounds, and so kinks, is made so.
+        """
+        paths, members, network = self.paths, self.ensemble.members, self.paths.strategy.payment
+        if network is None or (paths.strategy.reads_path and not paths.diffusion.payment.bounded):
+            return self.utility[:, None, members:]
+        everyone = torch.cat([paths.final_state[:, :members], landings.flatten(1, 2)], 1)
+        inputs = paths.feedback.inputs(everyone, paths.final)
+        last = self.ensemble.forward_pass(network)(len(network.basis) - 1, inputs)[:, members:, 0]
+        output = (self._output - self._last_term)[:, None, members:] + last.reshape(landings.shape[:-1])
+        return paths.diffusion.payment.money_and_utility(output)[1]

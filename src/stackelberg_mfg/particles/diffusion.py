@@ -108,16 +108,6 @@ class Diffusion(Dynamics):
     def payment(self) -> Payment:
         return Payment(self.game)
 
-    def tilt(self, p: Tensor) -> Tensor:
-        """R σσᵀp Δt: the shift of her own shock that a risk-sensitive agent acts as if she expected."""
-        step = self.volatility.own_step
-        return (self.aversion * step @ step.T @ p.mT).mT
-
-    def premium(self, p: Tensor, hedge: Tensor | None) -> Tensor:
-        """R/2 |z|² Δt, by component: what she asks for bearing a step's risk."""
-        own, step = p * self.tilt(p) / 2, self.volatility.common_step
-        return own if hedge is None else own + hedge * (hedge @ (self.aversion / 2 * step @ step.T))
-
     def first_agents(self) -> tuple[Tensor, Population]:
         x = self.start(Size(32), 0)
         return x, Population(x)

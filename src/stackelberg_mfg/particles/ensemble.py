@@ -33,7 +33,7 @@ class Ensemble:
         copies_start: Tensor | None = None,
         exact: bool = False,
     ) -> None:
-        self.diffusion = diffusion
+        self.diffusion, self.noise = diffusion, noise
         self.populations, self.members, _ = noise.initial.shape
         x, own = noise.initial, noise.own
         self.originals = None if originals is None else originals.to(x.device)

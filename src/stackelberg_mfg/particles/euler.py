@@ -49,6 +49,7 @@ class Step(NamedTuple):
     played_sigma: Sigma | None = None
     second_order: Tensor | None = None
     foreseen: Tensor | None = None
+    premium: Tensor | None = None
 
 
 Extension = Callable[[Step], Step]

@@ -56,6 +56,27 @@ def with_hedge(hedge: ForwardPass, step: Step) -> Step:
     return step._replace(hedge=hedge(step.date, step.inputs))
 
 
+def tilt_of(diffusion: Diffusion, step: Step) -> Tensor:
+    """R σσᵀp Δt: the shift of her own shock that a risk-sensitive agent acts as if she expected."""
+    return _times_covariance(diffusion, step, step.p) * (diffusion.aversion * (1 - diffusion.game.rho**2))
+
+
+def with_premium(diffusion: Diffusion, step: Step) -> Step:
+    """R/2 |z|² Δt, by component: what she asks for bearing a step's risk."""
+    premium = step.p * tilt_of(diffusion, step)
+    if step.hedge is not None:
+        common = diffusion.aversion * diffusion.game.rho**2
+        premium = premium + common * step.hedge * _times_covariance(diffusion, step, step.hedge)
+    return step._replace(premium=premium / 2)
+
+
+def _times_covariance(diffusion: Diffusion, step: Step, p: Tensor) -> Tensor:
+    if (sigma := step.shock.sigma) is None:
+        return (diffusion.volatility.sigma @ diffusion.volatility.sigma.T * diffusion.dt @ p.mT).mT
+    z = sigma.values * p if sigma.independent else (sigma.values * p[..., None]).sum(-2)
+    return sigma.times(z) * diffusion.dt
+
+
 def with_curvature(layers: tuple[Tensor, ...], step: Step) -> Step:
     """Evaluate Γ, given its last layer on each date."""
     layer = layers[step.date]
@@ -69,9 +90,9 @@ def with_next_value(ensemble: Ensemble, step: Step) -> Step:
     z_dw = step.p * (shock if step.displacement is None else shock + step.displacement)
     if step.hedge is not None and step.shock.common is not None:
         z_dw = z_dw + step.hedge * step.shock.common
+    if step.premium is not None:
+        z_dw = z_dw - step.premium
     if step.second_order is not None:
         z_dw = torch.cat([z_dw, step.second_order], -1)
-    if diffusion.aversion:
-        z_dw = z_dw - diffusion.premium(step.p, step.hedge)
     f = per_agent(diffusion.game.running_cost(step.t, step.x, step.alpha, step.mu, step.lam), step.x)
     return step._replace(next_y=step.y + (z_dw.sum(-1) - f * diffusion.dt)[..., None])

@@ -17,6 +17,7 @@ from stackelberg_mfg.particles.extensions import (
     with_curvature,
     with_hedge,
     with_next_value,
+    with_premium,
     with_second_order,
 )
 from stackelberg_mfg.particles.feedback import Feedback
@@ -50,6 +51,8 @@ class Trajectories:
             extensions.append(partial(with_curvature, layers))
         if self.diffusion.hessian:
             extensions.append(partial(with_second_order, self.diffusion))
+        if self.diffusion.aversion:
+            extensions.append(partial(with_premium, self.diffusion))
         if strategy.reads_value:
             extensions.append(partial(with_next_value, ensemble))
             y = self.initial_value[..., None]
@@ -67,6 +70,7 @@ class Trajectories:
                 step.played,
                 step.second_order,
                 step.foreseen,
+                step.premium,
             )
             for step in euler_scheme(ensemble, feedback, y, extensions)
         ]
@@ -79,9 +83,9 @@ class Trajectories:
         # The whole costates have Γ after p, if the Hamiltonian reads it.
         self.whole_costates = _stack(costates)
         self.costates = self.whole_costates[..., : self.states.shape[-1]]
-        self.hedges, self.curvatures, self.displacements, self.played, self.second_order, self.foreseen = (
-            None if s[0] is None else _stack(s) for s in optional
-        )
+        stacked = [None if s[0] is None else _stack(s) for s in optional]
+        self.hedges, self.curvatures, self.displacements, self.played = stacked[:4]
+        self.second_order, self.foreseen, self.premiums = stacked[4:]
         if feedback.policy_table is None:
             last = feedback.policy(len(rows), self.final._all_states, self.final)
             self.policy_with_twins = _stack((*policies, last))

@@ -27,9 +27,9 @@ def check_noise(diffusion: Diffusion, settings: Settings) -> None:
             f"{name} cannot combine a `volatility` that reads the control with common noise. The control "
             "would then also hedge the population's moves, for which the costate has no term."
         )
-    if diffusion.aversion and not diffusion.additive:
-        feature = "volatility" if diffusion.varying else "state_bounds"
-        raise InputError(f"The networks cannot combine `risk` with `{feature}`. Use solver=bellman.")
+    if diffusion.aversion and (diffusion.hessian or absorbs(game)):
+        feature = "a `volatility` that reads the control" if diffusion.hessian else "Absorbing `state_bounds`"
+        raise InputError(f"{name} cannot combine `risk` with {feature}. No solver prices such a risk.")
     if equation := _jumps_on_a_clip(diffusion):
         raise InputError(
             f"{name}.{equation} jumps on a bound that clips, where the networks' derivatives cannot see it. "

@@ -19,6 +19,7 @@ from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Extension, Step
+from stackelberg_mfg.particles.extensions import tilt_of
 from stackelberg_mfg.particles.paths import Trajectories
 
 _FEW_COPIES = 256
@@ -33,7 +34,7 @@ def with_tilt(diffusion: Diffusion, active: Tensor, perturb: Extension | None = 
 
     def tilted(step: Step) -> Step:
         step = perturb(step) if perturb else step
-        shift = active[step.date] * diffusion.tilt(step.p)
+        shift = active[step.date] * tilt_of(diffusion, step)
         total = shift if step.displacement is None else step.displacement + shift
         return step._replace(next_x=step.next_x + shift, displacement=total)
 
@@ -62,7 +63,7 @@ def simulated_costs(
         return PathCosts(Trajectories(Ensemble(diffusion, noise), strategy, keep_features=keep_features))
     members = noise.initial.shape[1]
     copies = members if diffusion.game.payment else min(members, _FEW_COPIES)
-    ensemble = Ensemble(diffusion, noise, torch.arange(copies))
+    ensemble = Ensemble(diffusion, noise, torch.arange(copies), exact=not torch.is_grad_enabled())
     tilt = with_tilt(diffusion, active_copies(ensemble, 0))
     return PathCosts(Trajectories(ensemble, strategy, tilt, keep_features), slice(members, None))
 
@@ -112,12 +113,22 @@ def nearby_gains(
         return values[:, members:].unflatten(1, (-1, ensemble.copied))
 
     with torch.no_grad():
-        loyal = PathCosts(Trajectories(ensemble, strategy, with_tilt(diffusion, active)))
+        same = Ensemble(diffusion, ensemble.noise, torch.arange(ensemble.copied))
+        tilt = with_tilt(diffusion, active[:, : members + ensemble.copied])
+        loyal = PathCosts(Trajectories(same, strategy, tilt))
         before = by_run(-loyal.accrued - loyal.utility)[:, 0]
         level = before - (before := _without_start(loyal.paths, before))
-    costs = PathCosts(paths := Trajectories(ensemble, strategy, with_tilt(diffusion, active, deviate)))
-    assert paths.displacements is not None
-    delta = paths.displacements - active[:, None] * diffusion.tilt(paths.costates)
+
+    deltas: list[Tensor] = []
+
+    def recorded(step: Step) -> Step:
+        step = deviate(step)
+        assert step.displacement is not None
+        deltas.append(step.displacement.expand_as(step.x))
+        return step
+
+    costs = PathCosts(paths := Trajectories(ensemble, strategy, with_tilt(diffusion, active, recorded)))
+    delta = torch.stack(deltas)
     # The deviation's own displacement is no noise, so z must not hedge it.
     after = by_run(costs.played_cost() - costs.utility - (costs.z_dw - paths.costates * delta).sum((0, -1)))
     gains = certainty_equivalent(before, aversion)[:, None] - certainty_equivalent(

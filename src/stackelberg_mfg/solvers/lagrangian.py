@@ -39,7 +39,7 @@ class LagrangianSolver(StrategySolver):
         self.refinement = Refinement(
             self._new_search(), settings.tolerance, not engine.budget.fresh_samples, settings.steps
         )
-        self.reviews = Reviews()
+        self.reviews = Reviews(kinked=strategy.rent is not None)
         self._fixed_sample: tuple[Engine, Noise] | None = None
         engine.standardise_inputs(
             strategy, self.size, settings.seed, partial(self.lagrangian.trial_step, engine)
@@ -95,8 +95,8 @@ class LagrangianSolver(StrategySolver):
         if evaluation.finite and not self.strategy.explicit:
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
-        # A grid that stands by does better. With a learned payment, grown layers have derailed the search.
-        may_learn = self.patience is None and self.strategy.payment is None
+        # A grid that stands by does better. Under a smooth payment, grown layers have derailed the search.
+        may_learn = self.patience is None and (self.strategy.payment is None or self.reviews.kinked)
         if may_learn and self.reviews.due(self.refinement) and self._has_room_to_grow():
             self._review_features(point, evaluation.follower_metric)
 

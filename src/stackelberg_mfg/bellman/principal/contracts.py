@@ -17,7 +17,7 @@ from stackelberg_mfg.bellman.principal.policies import Policies
 
 @dataclass(frozen=True)
 class Contracts:
-    """A payment has a weight for each of a finite game's `states`, or for a spline at each node of the `mesh`.
+    """A payment has a weight for each of a finite game's `states`, or for a spline at each node of `mesh`.
 
     The splines are positive and sum to one, so bounds on the weights bound the payment. With a `rule`, the
     policy has no weights.
