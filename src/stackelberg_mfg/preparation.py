@@ -10,6 +10,7 @@ import torch
 from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle, quicker_on_a_grid
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.checks import check_game, ignores_weights
+from stackelberg_mfg.checks.code import names_read
 from stackelberg_mfg.checks.features import check_combination, check_declarations
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.checks.start import check_start
@@ -142,7 +143,8 @@ def _tables(game: BaseGame, settings: Settings) -> Discretisation | None:
 
 def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Settings:
     name, explicit_fits = type(game).__name__, game.payment and is_invertible(game)
-    tables_first = has_finite_states(game) or (quicker_on_a_grid(game) and not _keeps_networks(settings))
+    quicker = quicker_on_a_grid(game) or (_reads_density(game) and game.state_dim == 1)
+    tables_first = has_finite_states(game) or (quicker and not _keeps_networks(settings))
     if settings.solver == "auto" and tables_first and not obstacle(game, settings):
         settings = replace(settings, solver="bellman")
     if settings.solver == "bellman" and (reason := obstacle(game, settings)):
@@ -162,6 +164,11 @@ def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Se
             f"policy={settings.policy} says what a learned policy reads, but none is learned here."
         )
     return settings
+
+
+def _reads_density(game: BaseGame) -> bool:
+    """Particles give a density with much noise, and a grid gives it with none."""
+    return not hasattr(game, "density") and "density" in names_read(game, equations_of(game))
 
 
 def _choose_sizes(sizing: Sizing, settings: Settings) -> Settings:
