@@ -77,8 +77,8 @@ class GridStrategy:
             problem.facing(flow, policy).stage(flow.mean_controls)[1],
             problem.values(flow, policy),
         )
-        rows = [problem.space.minimiser_argument(*step) for step in zip(motions, values[1:, 0], strict=True)]
-        encoder = _Interpolated(self.mesh, torch.cat(rows))
-        network = Network(time_basis.constant(len(rows)), encoder.features, encoder)
+        costates = problem.space.minimiser_argument(motions, values[1:])[:, 0]
+        encoder = _Interpolated(self.mesh, costates)
+        network = Network(time_basis.constant(len(costates)), encoder.features, encoder)
         network.weight[0] = torch.eye(encoder.features)
         return network.double()

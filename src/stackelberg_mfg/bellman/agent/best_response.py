@@ -1,6 +1,7 @@
 """The best response anywhere: scan all controls backward in time, then polish the best valleys."""
 
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -70,40 +71,51 @@ def _scan(problem: ControlProblem, controls: ControlSet, known: Response) -> Ten
     incumbent = _take(known.controls, choice)
     incumbent_cost, incumbent_motion = problem.stage(incumbent)
     saving, rows = torch.zeros_like(known.values[0, 0]), []
-    length = max(1, _SCANNED_AT_ONCE // (len(scan) * incumbent_motion[0].numel()))
+    length = max(1, _SCANNED_AT_ONCE // max(len(scan) * incumbent_motion[0].numel(), space.x.numel()))
     for batch in reversed(batches_of(slice(0, problem.dates), length)):
-        costs, motions = problem.stage(scan[None], batch)
-        costs = costs.nan_to_num(math.inf, math.inf, math.inf).masked_fill(~space.possible(motions), math.inf)
-        for date in reversed(range(batch.start, batch.stop)):
-            values = known.values[date + 1, 0]
-            ahead, alpha, motion = values - saving, incumbent[date], incumbent_motion[date]
-            before = incumbent_cost[date] + space.estimate(motion, values)
-            least = before - space.estimate(motion, saving)
-            if problem.game.defines("minimiser"):
-                alpha, least = _try_minimiser(problem, controls, date, alpha, motion, ahead, least)
-            q = costs[date - batch.start] + space.estimate(motions[date - batch.start], ahead)
-            q = q.nan_to_num(math.inf, math.inf, math.inf)
-            bottoms = q.masked_fill(q[controls.neighbours].amin(1) < q, math.inf)
-            lowest, index = bottoms.topk(2, 0, largest=False)
-            rows.append(torch.cat([alpha, torch.where(lowest.isfinite()[..., None], scan[index, 0], alpha)]))
-            saving = (before - least.minimum(lowest[0]))[0]
-    return torch.stack(rows[::-1])
+        own, own_costs, own_motions = incumbent[batch], incumbent_cost[batch], incumbent_motion[batch]
+        if problem.game.defines("minimiser"):
+            offered = _offered(problem, controls, batch, own_motions, known.values[1:][batch]).expand_as(own)
+            parts = zip(
+                (own, own_costs, own_motions), (offered, *_stage(problem, offered, batch)), strict=True
+            )
+            own, own_costs, own_motions = (torch.cat(pair, 1) for pair in parts)
+        costs, motions = _stage(problem, scan[None], batch)
+        own_q = torch.empty_like(own_costs)
+        for row in reversed(range(len(own))):
+            values = known.values[batch.start + row + 1, 0]
+            before = own_costs[row, 0] + space.estimate(own_motions[row, :1], values)[0]
+            own_q[row] = _inf_for_nan(own_costs[row] + space.estimate(own_motions[row], values - saving))
+            q = _inf_for_nan(costs[row].add_(space.estimate(motions[row], values - saving)))
+            saving = before - own_q[row].amin(0).minimum(q.amin(0))
+        alpha = _take(own, own_q.min(1, keepdim=True).indices)
+        rows.append(torch.cat([alpha, *_two_best_bottoms(controls, costs, alpha)], 1))
+    return torch.cat(rows[::-1])
 
 
-def _try_minimiser(
-    problem: ControlProblem,
-    controls: ControlSet,
-    date: int,
-    alpha: Tensor,
-    motion: Tensor,
-    ahead: Tensor,
-    least: Tensor,
-) -> tuple[Tensor, Tensor]:
-    dates = slice(date, date + 1)
+def _stage(problem: ControlProblem, alpha: Tensor, dates: slice) -> tuple[Tensor, Tensor]:
+    """A step that the space cannot take costs infinitely much."""
+    cost, motion = problem.stage(alpha, dates)
+    return cost.where(problem.space.possible(motion), math.inf).contiguous(), motion
+
+
+def _inf_for_nan(q: Tensor) -> Tensor:
+    return q.nan_to_num_(math.inf, math.inf, math.inf)
+
+
+def _offered(
+    problem: ControlProblem, controls: ControlSet, dates: slice, motion: Tensor, ahead: Tensor
+) -> Tensor:
+    """By the game's own minimiser."""
     t, x, mu, lam = problem.arguments(dates)
-    offered = problem.game.minimiser(t, x, problem.space.minimiser_argument(motion, ahead)[None], mu, lam)
-    offered = controls.clamp(offered).expand(1, *alpha.shape)
-    (cost,), (motion,) = problem.stage(offered, dates)
-    q = cost + problem.space.estimate(motion, ahead)
-    better = (q < least) & problem.space.possible(motion)
-    return torch.where(better[..., None], offered[0], alpha), torch.where(better, q, least)
+    p = problem.space.minimiser_argument(motion, ahead)
+    return controls.clamp(problem.game.minimiser(t, x.expand(len(t), -1, -1, -1), p, mu, lam))
+
+
+def _two_best_bottoms(controls: ControlSet, q: Tensor, otherwise: Tensor) -> Iterator[Tensor]:
+    """From the scan's costs to go (dates, controls, nodes)."""
+    bottoms = q.where(q <= controls.lowest_nearby(q), math.inf)
+    for _ in range(2):
+        lowest, index = bottoms.min(1, keepdim=True)
+        yield torch.where(lowest.isfinite()[..., None], controls.scan[index, 0], otherwise)
+        bottoms.scatter_(1, index, math.inf)

@@ -1,7 +1,7 @@
 """The controls that an agent may choose: their bounds, their natural unit, and a scan over all of them."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -48,12 +48,21 @@ class ControlSet:
         ]
         return self.clamp(self.neutral + self.unit * ends[0].lerp(ends[1], self._cube).sinh())[:, None]
 
-    @cached_property
-    def neighbours(self) -> Tensor:
-        """For each control of the scan, the indices of those around it."""
+    def lowest_nearby(self, q: Tensor) -> Tensor:
+        """For values (dates, scan, nodes): the lowest among each control and those around it."""
         d = len(self.neutral)
-        distance = torch.cdist(self._cube, self._cube).fill_diagonal_(math.inf)
-        return distance.topk({1: 2, 2: 8}.get(d, 2 * d), largest=False).indices
+        if d not in _LATTICE:
+            return reduce(torch.minimum, (q[:, index] for index in self._neighbours.T))
+        q = q.unflatten(1, (_LATTICE[d],) * d)
+        for axis in range(1, d + 1):
+            pairs = q.narrow(axis, 0, _LATTICE[d] - 1).minimum(q.narrow(axis, 1, _LATTICE[d] - 1))
+            inner = pairs.narrow(axis, 0, _LATTICE[d] - 2).minimum(pairs.narrow(axis, 1, _LATTICE[d] - 2))
+            q = torch.cat([pairs.narrow(axis, 0, 1), inner, pairs.narrow(axis, -1, 1)], axis)
+        return q.flatten(1, d)
+
+    @cached_property
+    def _neighbours(self) -> Tensor:
+        return torch.cdist(self._cube, self._cube).topk(2 * len(self.neutral) + 1, largest=False).indices
 
     @cached_property
     def _cube(self) -> Tensor:

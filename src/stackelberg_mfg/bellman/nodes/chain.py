@@ -77,7 +77,7 @@ class Chain(Space):
         return values + self.by_node(motion * self.rise(values))
 
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
-        return (values - values[:, None])[None]
+        return values[..., None, :] - values[..., None]
 
 
 class DiscreteChain(Chain):

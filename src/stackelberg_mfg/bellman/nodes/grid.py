@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Grid(Space):
         return table[..., None]
 
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
-        costate = self.transition(motion[None]).costate(values[None, None])[0]
+        costate = self.transition(motion).costate(values)
         return costate[..., : len(self.mesh.shape)] / self.mesh.cell_size
 
 
@@ -98,19 +98,25 @@ class UniformGrid(Grid):
         return UniformStep(self, motion)
 
     def possible(self, motion: Tensor) -> Tensor:
-        return ((motion >= 0) & (motion <= self._last_cell)).all(-1)
+        inside = (
+            axis.clamp(0, nodes - 1) == axis
+            for axis, nodes in zip(motion.unbind(-1), self.mesh.shape, strict=True)
+        )
+        return reduce(torch.logical_and, inside)
 
     def estimate(self, motion: Tensor, values: Tensor) -> Tensor:
         """By linear interpolation."""
         table = torch.from_numpy(self.outlook(values.numpy())).view(-1, self.mesh.shape[-1] + 2)
-        return linearly(table, (motion + 1) * (2 / (self._last_cell + 2)) - 1)
+        cell = 2 / (self._last_cell + 2)
+        return linearly(table, torch.addcmul(cell - 1, motion, cell))
 
 
 def linearly(table: Tensor, where: Tensor) -> Tensor:
     """Read a table of one or two axes at places (choices, nodes, m), which run from −1 to 1 along each."""
-    where = torch.nn.functional.pad(where.flip(-1), (0, 2 - where.shape[-1]))
-    image = torch.atleast_2d(table)[None, None]
-    return torch.nn.functional.grid_sample(image, where[None], "bilinear", "border", True)[0, 0]
+    # An image's first coordinate runs along its rows. On a single row the second does not matter.
+    image = table.reshape(1, -1) if where.shape[-1] == 1 else table.T
+    places = where.expand(1, -1, -1, 2).contiguous()
+    return torch.nn.functional.grid_sample(image[None, None], places, "bilinear", "border", True)[0, 0]
 
 
 class GridLaw(WeightedPopulation):

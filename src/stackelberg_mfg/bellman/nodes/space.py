@@ -101,7 +101,7 @@ class Space(ABC):
 
     @abstractmethod
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
-        """The p that a game's `minimiser` takes, on one date."""
+        """The p that a game's `minimiser` takes, for one choice on some dates."""
 
 
 class _Linear(torch.autograd.Function):
