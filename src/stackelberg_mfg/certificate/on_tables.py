@@ -64,7 +64,7 @@ class TableExaminer:
         policies = Policies.of(
             self.nodes.game, self.answer.settings.policy == "constant", self.terminal_policy
         )
-        search = PolicySearch(self.nodes, policies, False, None, self.table)
+        search = PolicySearch(self.nodes, policies, False, None, self.table, initial_is_scanned=True)
         progress = Progress()
         while progress.stage not in ("refine", "done"):
             progress = finish(search.advance(progress))

@@ -29,6 +29,8 @@ class Start:
 
     flow: Flow
     mesh: Mesh | None = None
+    # An equilibrium under the same policy. A search that comes near it need not go on.
+    known: Equilibrium | None = None
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,7 @@ class Discretisation(ABC):
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
         """On the start's own nodes. With `anywhere`, no agent has a better control in another valley."""
         mesh = start.mesh if start else None
-        return solved_on(
-            self.problem(policy, mesh), mesh, policy, start.flow if start else None, accuracy, anywhere
-        )
+        return solved_on(self.problem(policy, mesh), mesh, policy, start, accuracy, anywhere)
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
         """Likewise, on nodes of this level that hold the population."""
@@ -131,12 +131,16 @@ def solved_on(
     problem: MeanFieldProblem,
     mesh: Mesh | None,
     policy: Policy,
-    flow: Flow | None,
+    start: Start | None,
     accuracy: float,
     anywhere: bool,
 ) -> Solved:
+    flow = start.flow if start else None
     try:
-        found = (equilibrium if anywhere else local_equilibrium)(problem, policy, flow, accuracy)
+        if anywhere:
+            found = equilibrium(problem, policy, flow, accuracy)
+        else:
+            found = local_equilibrium(problem, policy, flow, accuracy, start.known if start else None)
     except (NoEquilibrium, NotFinite) as failure:
         nearest = getattr(failure, "flow", None) or flow or problem.resting
         return Solved(problem, policy, Start(nearest, mesh), None)
@@ -192,7 +196,8 @@ class FiniteStates(Discretisation):
             ]
         for crowd in flows:
             try:
-                yield Start(_answered(problem, solved.policy, crowd) if is_small(problem) else crowd)
+                start = _answered(problem, solved.policy, crowd) if is_small(problem) else crowd
+                yield Start(start, known=solved.equilibrium)
             except NotFinite:
                 continue
 

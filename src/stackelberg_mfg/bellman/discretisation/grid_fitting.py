@@ -55,44 +55,47 @@ class FittedGrid(Discretisation):
 
     def solve(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool) -> Solved:
         mesh = start.mesh if start and start.mesh else self._first_mesh(policy)
-        return solved_on(
-            self.problem(policy, mesh), mesh, policy, start.flow if start else None, accuracy, anywhere
-        )
+        return solved_on(self.problem(policy, mesh), mesh, policy, start, accuracy, anywhere)
 
     def fit(self, policy: Policy, start: Start | None, accuracy: float, anywhere: bool, level: int) -> Solved:
-        solved, looked_far = self.solve(policy, start, accuracy, False), not anywhere
-        seen = self.diffusion.anchor.expand(2, -1)
+        local = self.solve(policy, start, accuracy, False)
+        local, kept = self._followed(local, self.diffusion.anchor.expand(2, -1), accuracy, False, level)
+        if not anywhere:
+            return local
+        solved = self.solve(policy, local.start, accuracy, True)
+        if not (solved.found or local.found) or not self.holds(local):
+            return solved
+        problem, flow, mesh = solved.problem, solved.flow, _mesh(solved)
+        far = self.tempting(problem.facing(flow, policy), problem.controls, mesh, flow.controls)
+        if far is not None:
+            kept = _union(mesh.box, far)
+            solved = self.solve(
+                policy, self.moved(solved, self._mesh_for(solved, level, kept)), accuracy, True
+            )
+        return self._followed(solved, kept, accuracy, True, level)[0]
+
+    def _followed(
+        self, solved: Solved, kept: Tensor, accuracy: float, anywhere: bool, level: int
+    ) -> tuple[Solved, Tensor]:
+        """Move the mesh until it suits the population. It covers the box `kept`, which is also returned."""
         for _ in range(_MOST_FITS):
-            mesh = _mesh(solved)
-            if not solved.flow.mass.isfinite().all() or (not solved.found and self.holds(solved)):
+            if not solved.flow.mass.isfinite().all():
                 break
-            wanted = self._mesh_for(solved, level if self.holds(solved) else 0, seen)
-            if not self.holds(solved):
+            mesh, holds = _mesh(solved), self.holds(solved)
+            wanted = self._mesh_for(solved, level if holds else 0, kept)
+            if wanted == mesh or (holds and (not solved.found or _alike(mesh, wanted))):
+                break
+            if not holds:
                 # A box that has been needed once is kept, lest it grow and shrink in turn.
-                seen = _union(seen, mesh.extent(self.diffusion.laws(solved.reach), _TAIL))
-            elif _alike(mesh, wanted):
-                if looked_far:
-                    break
-                looked_far, solved = True, self.solve(policy, solved.start, accuracy, True)
-                facing = solved.problem.facing(solved.flow, policy)
-                if (
-                    far := self.tempting(facing, solved.problem.controls, mesh, solved.flow.controls)
-                ) is None:
-                    continue
-                seen = _union(mesh.box, far)
-                wanted = self._mesh_for(solved, level, seen)
-            if wanted == mesh:
-                break
+                kept = _union(kept, mesh.extent(self.diffusion.laws(solved.reach), _TAIL))
             # Where agents split at a watershed there is no equilibrium without both valleys.
-            both = (anywhere and looked_far) or not solved.found or solved.flow.controls.shape[1] > 1
-            solved = self.solve(policy, self.moved(solved, wanted), accuracy, both)
-        if anywhere and not looked_far:
-            solved = self.solve(policy, solved.start, accuracy, True)
-        return solved
+            both = anywhere or not solved.found or solved.flow.controls.shape[1] > 1
+            solved = self.solve(solved.policy, self.moved(solved, wanted), accuracy, both)
+        return solved, kept
 
     def roughly(self, policy: Policy, start: Start | None, accuracy: float) -> Solved:
         solved = self.solve(policy, start, accuracy, False)
-        for _ in range(3):
+        for _ in range(_MOST_FITS // 2):
             if self.holds(solved) or not solved.flow.mass.isfinite().all():
                 break
             wanted = self._mesh_for(solved, 0, self.diffusion.anchor.expand(2, -1))

@@ -94,17 +94,14 @@ class PathEquilibrium:
 
 
 @torch.no_grad()
-def solve(problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool) -> PathEquilibrium:
+def solve(
+    problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool, known: PathEquilibrium | None
+) -> PathEquilibrium:
     """Unless `hot`, the start is tried as it is, and then warmed a little, so as to stay on its branch."""
     if problem.space.actions is not None or start.controls.shape[1] == 1:
-        path = _Path(Conditions(problem, policy, start))
-        known = problem.last_solved
-        if isinstance(known, PathEquilibrium) and known.path.system.policy is policy:
-            path.known = known.point
+        path = _Path(Conditions(problem, policy, start), known=known.point if known else None)
         end = path.follow(start, _HOT if hot else (_COLD, *_WARM, *_HOT), _COLD)
-        problem.last_solved = known if end is path.known else PathEquilibrium(path, end)
-        path.known = None
-        return problem.last_solved
+        return known if known and end is known.point else PathEquilibrium(path, end)
     # A valley that nobody chooses may vanish, and the path would end there. So first the controls stay
     # as they are while agents choose among them, and then the chosen move to the bottom of their valleys.
     held = _Path(Conditions(problem, policy, start, torch.ones_like(start.probabilities).bool()))
@@ -139,12 +136,12 @@ def _nearly_alike(one: Flow, other: Flow) -> bool:
 
 
 class _Path:
-    def __init__(self, system: Conditions, most_steps: int = 400) -> None:
+    def __init__(self, system: Conditions, most_steps: int = 400, known: Point | None = None) -> None:
         self.system, self.jacobian, self.most_steps = system, Jacobian(system), most_steps
         self.steps = 0
         self.coldest: Point | None = None
         # An equilibrium of the same problem. A path that comes near it need not be followed to its end.
-        self.known: Point | None = None
+        self.known = known
         decisions = torch.zeros(sum(part.numel() for part in system.index), dtype=torch.float64)
         decisions[system.index.choices], decisions[system.index.controls] = 1, 1
         self._decisions = sparse.diags_array(decisions.numpy())

@@ -53,7 +53,6 @@ class MeanFieldProblem:
 
     def __init__(self, game: Any, space: Space, policy: Policy) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
-        self.last_solved: Any = None
         self.market = TableMarket(game) if has_market(game) else None
         self.has_shared = has_market(game) or has_stock(game)
         self.entropy = space.x.new_zeros(()) if space.actions is None else entropy_weights(game)

@@ -29,6 +29,8 @@ _MOST_STRIDES = 20
 # A watershed between two valleys cuts through a cell. Mixing at this share of the difference between their
 # costates sends to each about its share of the cell, which keeps the flow smooth.
 _WATERSHED = 0.3
+# Agents who land beyond a grid get weights of both signs. A law whose weights have grown this large is lost.
+_LOST = 1e4
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ def _newton(
     crowds = Crowds(problem, start)
     answer = _Answers(crowds, policy, start, accuracy, watershed)
     if (now := answer(crowds.pack(start), start.controls)) is None:
-        raise NoEquilibrium
+        raise NoEquilibrium(answer.lost)
     best = now = _off_flat_demand(answer, now)
     answer.count = 1
     # Kinks make the answer a little ragged, so the residual may stall short of the accuracy that is asked.
@@ -172,6 +174,8 @@ class _Answers:
     ) -> None:
         self.crowds, self.problem, self.policy, self.accuracy = crowds, crowds.problem, policy, accuracy
         self.count, self._mass, self._watershed = 0, start.mass, watershed
+        # Up to the date when the last answer's law was lost, if it was. It shows where the grid must grow.
+        self.lost: Flow | None = None
         self._where = start.mass.abs().mean(0)[0] + 0.01 / start.mass.shape[-1]
         self._scale = self._cost_spread(*self._seen(crowds.facing(crowds.pack(start), policy))[::2]) or 1.0
 
@@ -191,7 +195,13 @@ class _Answers:
             probabilities = (-response.q / temperature).softmax(1)
         mass = law_of(response.step, probabilities, space.initial)
         flow = Flow(mass, response.controls, probabilities, self.crowds.price(crowd))
-        if not flow.mass.isfinite().all():
+        sound = mass.abs().sum((1, 2)) < (_LOST if space.smooth_law else math.inf)
+        if not sound.all():
+            if space.smooth_law:
+                dates = torch.arange(len(mass)).clamp_max(sound.cumprod(0).sum() - 1)
+                self.lost = Flow(
+                    mass[dates], controls, torch.full_like(response.q, 1 / controls.shape[1]), flow.price
+                )
             return None
         self._mass = flow.mass
         answered = problem.facing(flow, self.policy)
@@ -219,6 +229,7 @@ class _Answers:
         return table @ self._where / self._where.sum()
 
 
+@np.errstate(all="ignore")
 def _solve(derivative: Callable[[Array], Array], shift: float, right: Tensor, accuracy: float) -> Tensor:
     """(shift − D)⁻¹·right. Agents read few statistics, so D has low rank: start from what it leaves alone."""
     first = right.numpy() / shift

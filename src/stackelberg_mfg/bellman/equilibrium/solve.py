@@ -66,9 +66,13 @@ def deviation(problem: MeanFieldProblem, policy: Policy, flow: Flow) -> Deviatio
 
 
 def local_equilibrium(
-    problem: MeanFieldProblem, policy: Policy, start: Flow | None, accuracy: float
+    problem: MeanFieldProblem,
+    policy: Policy,
+    start: Flow | None,
+    accuracy: float,
+    known: Equilibrium | None = None,
 ) -> Equilibrium:
-    """Each control stays in the valley where it starts."""
+    """Each control stays in the valley where it starts. A search that nears a `known` equilibrium ends."""
     if problem.has_shared:
         return newton_krylov.solve(problem, policy, start or _at_rest(problem, policy), accuracy)
     if not is_small(problem) and (problem.space.smooth_law or start is None or start.controls.shape[1] == 1):
@@ -78,7 +82,8 @@ def local_equilibrium(
             if problem.space.smooth_law or problem.dates * len(problem.space.x) ** 3 > _FACTORISING_FITS:
                 raise
     flow = start or _at_rest(problem, policy)
-    return homotopy.solve(problem, policy, flow, hot=start is None)
+    on_path = known if isinstance(known, homotopy.PathEquilibrium) else None
+    return homotopy.solve(problem, policy, flow, start is None, on_path)
 
 
 def equilibrium(

@@ -28,6 +28,8 @@ class Choice:
     curvature: float = 0.0
     settled: bool = False
     steps: int = 0
+    # Whether the equilibrium vanishes just downhill from it.
+    at_fold: bool = False
 
     @property
     def cost(self) -> float:
@@ -50,12 +52,7 @@ class Descent:
         self, best: Choice, give_up: Callable[[Choice], bool] = lambda _: False
     ) -> Generator[Choice, None, Choice]:
         """Yields the best choice so far after each equilibrium."""
-        origin, first_cost, solved = best.weights, best.cost, best.solved
-        stretch = (
-            (self.policies.shares(origin, solved.flow, solved.problem.space.x).sqrt() / self.unit)
-            .flatten()
-            .numpy()
-        )
+        origin, first_cost, stretch = best.weights, best.cost, self._stretch(best)
         low, high = (
             ((end - origin).flatten().numpy() * stretch) for end in (self.policies.low, self.policies.high)
         )
@@ -99,6 +96,19 @@ class Descent:
             if give_up(best):
                 break
         return replace(best, steps=len(costs))
+
+    def uphill(self, choice: Choice, lengths: tuple[float, ...]) -> list[Tensor]:
+        """Weights these distances away, where her cost rises most steeply."""
+        stretch = self._stretch(choice)
+        if (gradient := self._gradient(choice, stretch)) is None or not gradient.any():
+            return []
+        rise = torch.from_numpy(gradient / np.linalg.norm(gradient) / stretch).view(choice.weights.shape)
+        return [(choice.weights + s * rise).clamp(self.policies.low, self.policies.high) for s in lengths]
+
+    def _stretch(self, choice: Choice) -> np.ndarray:
+        """From weights to variables whose length is the policy's, in its units."""
+        shares = self.policies.shares(choice.weights, choice.solved.flow, choice.solved.problem.space.x)
+        return (shares.sqrt() / self.unit).flatten().numpy()
 
     def _gradient(self, choice: Choice, stretch: np.ndarray) -> np.ndarray | None:
         if not choice.solved.found or choice.solved.equilibrium is None:

@@ -6,7 +6,7 @@ a run that is resumed repeats one stage at most, and ends with the same numbers.
 
 import copy
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -31,12 +31,23 @@ _GRID_CHANGE = 2e-3
 _MOST_DESCENTS = 5
 _SMOOTH_DESCENT = 14
 _MOST_HOPS = 4
+# In the policy's units.
+_RETREATS = (0.002, 0.01, 0.05)
 
 Stage = Generator[Choice, None, Progress]
+Descending = Generator[Choice, None, Choice]
+GiveUp = Callable[[Choice], bool]
+
+
+def _never(choice: Choice) -> bool:
+    return False
 
 
 class PolicySearch:
-    """With a `rule` there is nothing to search, and only the grid is refined."""
+    """With a `rule` there is nothing to search, and only the grid is refined.
+
+    `initial_is_scanned` says that the agents' best response to the `initial` policy is checked elsewhere.
+    """
 
     def __init__(
         self,
@@ -45,9 +56,11 @@ class PolicySearch:
         reads_state: bool,
         rule: Policy | None,
         initial: Tensor | None,
+        initial_is_scanned: bool = False,
     ) -> None:
         self.nodes, self.policies, self.reads_state, self.rule = nodes, policies, reads_state, rule
         self.initial = None if initial is None else policies.nearest(initial)
+        self._scanned = self.initial if initial_is_scanned else None
         self.zero = policies.flat(torch.zeros_like(policies.low))
 
     @cached_property
@@ -179,7 +192,7 @@ class PolicySearch:
                 for optimum in known
             )
 
-        choice = yield from self._to_the_bottom(start, progress, 0, SEARCH_LEAVES, joins_known)
+        choice = yield from self._roughly_down(start, progress, joins_known)
         if choice.cost < math.inf and not joins_known(choice):
             known = [
                 o for o in known if self.distance(o.weights, choice.weights) > 0.1 or o.cost < choice.cost
@@ -232,14 +245,14 @@ class PolicySearch:
                 replace(progress, knots=policies.knots),
                 replace(best, weights=weights, curvature=0.0),
             )
-            best = kept((yield from self._to_the_bottom(best, progress, 0, SEARCH_LEAVES)))
-        choice = yield from self._to_the_bottom(best, progress, progress.level, _ANSWER_LEAVES)
+            best = kept((yield from self._roughly_down(best, progress)))
+        choice = yield from self._finely_down(best, progress)
         finer = self.nodes.finer(choice.solved, FINE) if choice.solved.found else None
         change = 0.0 if finer is None else finer.cost - choice.cost if finer.found else math.nan
         coarse = not abs(change) <= _GRID_CHANGE * progress.gain(choice.cost) or _splits_coarsely(
             choice.solved
         )
-        again = coarse and self.nodes.can_refine(choice.solved, progress.level + 1)
+        again = coarse and not choice.at_fold and self.nodes.can_refine(choice.solved, progress.level + 1)
         yield choice
         return replace(
             progress,
@@ -250,36 +263,59 @@ class PolicySearch:
             grid_change=change,
         )
 
-    def _to_the_bottom(
-        self, start: Candidate, progress: Progress, level: int, leaves: float, give_up: Any = lambda _: False
-    ) -> Generator[Choice, None, Choice]:
-        """A descent keeps its nodes, and its agents their valleys. It is repeated if either was wrong."""
-        weights, policy, final = (
-            start.weights,
-            self.policy(start.weights, progress.knots),
-            leaves < SEARCH_LEAVES,
-        )
+    def _roughly_down(self, start: Candidate, progress: Progress, give_up: GiveUp = _never) -> Descending:
+        descent = self.descent(progress, SEARCH_LEAVES, self.nodes.scans_cheaply)
+        solved = self.nodes.fit(self.policy(start.weights, progress.knots), start.start, ROUGH, False, 0)
+        yield (choice := Choice(start.weights, solved, start.curvature))
+        scanned = start.weights is self._scanned
+        return (yield from self._to_the_bottom(descent, choice, progress, 0, scanned, give_up))
+
+    def _finely_down(self, start: Candidate, progress: Progress) -> Descending:
+        policy, level = self.policy(start.weights, progress.knots), progress.level
+        # All controls are scanned under the first fine mesh, and later only if agents have two valleys.
+        anywhere = level == 1 or start.start.flow.controls.shape[1] > 1
+        if self.rule is not None and start.start.mesh is None:
+            # Without a mesh to refine, the first stage's scan still holds.
+            anywhere = self.nodes.scans_cheaply
+        solved = self.nodes.fit(policy, start.start, FINE, anywhere, level)
+        if not (solved.found or anywhere):
+            solved = self.nodes.fit(policy, start.start, FINE, True, level)
+        yield (choice := Choice(start.weights, solved, start.curvature))
         if self.rule is not None:
-            # Without a mesh to refine, the first stage's scan of all controls still holds.
-            anywhere = start.start.mesh is not None or self.nodes.scans_cheaply
-            choice = Choice(weights, self.nodes.fit(policy, start.start, FINE, anywhere, level), settled=True)
-            yield choice
-            return choice
-        descent = self.descent(progress, leaves, anywhere=self.nodes.scans_cheaply)
-        choice = Choice(
-            weights, self.nodes.fit(policy, start.start, descent.accuracy, final, level), start.curvature
-        )
-        yield choice
+            return replace(choice, settled=True)
+        descent = self.descent(progress, _ANSWER_LEAVES, self.nodes.scans_cheaply)
+        if not solved.found:
+            return self._back_from_fold(descent, start, progress) or choice
+        return (yield from self._to_the_bottom(descent, choice, progress, level, True, _never))
+
+    def _back_from_fold(self, descent: Descent, start: Candidate, progress: Progress) -> Choice | None:
+        """Her cost may fall all the way to where the equilibrium vanishes. Finer nodes move that place."""
+        edge = self.nodes.solve(self.policy(start.weights, progress.knots), start.start, ROUGH, False)
+        for weights in descent.uphill(Choice(start.weights, edge), _RETREATS):
+            policy = self.policy(weights, progress.knots)
+            near = self.nodes.solve(policy, edge.start, ROUGH, False)
+            if (solved := self.nodes.fit(policy, near.start, FINE, True, progress.level)).found:
+                return Choice(weights, solved, start.curvature, settled=True, at_fold=True)
+        return None
+
+    def _to_the_bottom(
+        self, descent: Descent, choice: Choice, progress: Progress, level: int, scanned: bool, give_up: GiveUp
+    ) -> Descending:
+        """A descent keeps its nodes, and its agents their valleys. It is repeated if either was wrong.
+
+        `scanned` says that all controls have been tried under the first choice.
+        """
         for _ in range(4):
             descent = replace(descent, anywhere=descent.anywhere or choice.solved.flow.controls.shape[1] > 1)
             bottom = yield from descent.run(choice, give_up)
             if bottom.weights is choice.weights or give_up(bottom) or not bottom.solved.found:
                 return bottom
-            moved = self.distance(bottom.weights, choice.weights)
-            if final and moved < 0.02:
+            if scanned and self.distance(bottom.weights, choice.weights) < 0.02:
                 return bottom
             solved = self.nodes.fit(bottom.solved.policy, bottom.solved.start, descent.accuracy, True, level)
-            choice = replace(bottom, solved=solved)
+            choice, scanned = replace(bottom, solved=solved), True
+            if not solved.found and level:
+                return self._back_from_fold(descent, kept(bottom), progress) or choice
             if not solved.found or abs(choice.cost - bottom.cost) <= 0.01 * progress.gain(bottom.cost):
                 return choice
             descent = replace(
