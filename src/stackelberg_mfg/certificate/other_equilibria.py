@@ -27,6 +27,8 @@ def by_construction(subject: Subject) -> Equilibria:
         "None were sought. An explicit payment refunds whatever the others cost an agent, so her choice on "
         "each date depends on the present alone, and the population has one way to go."
     )
+    if subject.engine.market:
+        width += " Each date's markets were cleared again from distant prices."
     if subject.engine.hamiltonian.coupled:
         width += " Her control reads the others' on the same date, and no other such fixed point was sought."
     return Equilibria((Equilibrium(subject.score.principal_cost.value, subject.score.curves, None),), width)

@@ -228,6 +228,8 @@ def _multiplicity(evidence: Evidence) -> str | None:
             f"There are several equilibria under this policy: {len(found)} were found, which cost the "
             f"principal {costs}. The first is the one reported."
         )
+    if evidence.equilibria and evidence.equilibria.other_prices:
+        sentences.append(evidence.equilibria.other_prices)
     if found and found[0].stable is False:
         sentences.append(
             "The equilibrium is unstable: best responses amplify a disturbance of the population by "

@@ -10,6 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved, Start
 from stackelberg_mfg.bellman.equilibrium.market import shared_by
 from stackelberg_mfg.engine.findings import Equilibria, Equilibrium
+from stackelberg_mfg.engine.price_scale import DISTANT_PRICES
 from stackelberg_mfg.engine.score import Curves, shared_curves
 from stackelberg_mfg.engine.type_results import with_type_curves
 from stackelberg_mfg.equations.moving_bounds import played
@@ -64,7 +65,7 @@ def _distant_prices(solved: Solved) -> list[Start]:
     market, flow = solved.problem.market, solved.flow
     if market is None or flow.price is None:
         return []
-    prices = [flow.price + side * market.unit for side in (-20, -4, 4, 20)] + [flow.price / 8, flow.price * 8]
+    prices = [factor * flow.price + shift * market.unit for factor, shift in DISTANT_PRICES]
     return [replace(solved.start, flow=replace(flow, price=price)) for price in prices]
 
 

@@ -108,10 +108,9 @@ class Linearised:
         self.next_price = None
         if (market := crowds.problem.market) and price is not None:
             slope = hamiltonian_slope(cost, motion, own, step.costate(ahead))
-            myopic = replace(flow, controls=flow.controls - times(response.gain, _change(slope)), price=price)
+            myopic = replace(flow, controls=flow.controls - times(response.gain, _change(slope)))
             self.excess, myopic_excess = (
-                crowds.problem.excess_demand(one, crowds.problem.facing(one, policy))
-                for one in (self.flow, myopic)
+                crowds.problem.excess_demand(one, problem) for one in (self.flow, myopic)
             )
             self.inverse_slopes, self.demand_slope = market.inverse_slopes(myopic_excess, price)
             self.next_price = price - times(self.inverse_slopes, self.excess)

@@ -14,17 +14,19 @@ from stackelberg_mfg.bellman.agent.policy_iteration import gradients
 from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.engine.price_scale import PriceScale
 from stackelberg_mfg.equations.population import Population
-from stackelberg_mfg.equations.shared import Shared, excess_demand, initial_stock, next_stock
+from stackelberg_mfg.equations.shared import Shared, excess_demand, next_stock
 
 # Demand that responds less than this share of the usual is taken to respond that much.
 _LEAST_SLOPE = 0.05
 
 
-def with_shared(game: Any, space: Space, crowd: Crowd, policy: Policy, price: Tensor | None) -> Crowd:
-    """The crowd with these prices (dates, ..., 1, goods), and with the stocks that it brings about."""
+def with_shared(
+    game: Any, space: Space, crowd: Crowd, policy: Policy, price: Tensor | None, start: Tensor | None
+) -> Crowd:
+    """The crowd with these prices (dates, ..., 1, goods), and with the stocks that it makes of `start`."""
     x = space.x[None, None]
-    stocks, shared = [initial_stock(game, x)], Shared(price)
-    if stocks[0] is not None:
+    stocks, shared = [start], Shared(price)
+    if start is not None:
         times = (torch.arange(game.time_steps, dtype=torch.float64) * game.dt).view(-1, 1, 1, 1, 1)
         for date, t in enumerate(times):
             dates = slice(date, date + 1)
@@ -68,16 +70,17 @@ class TableMarket:
     def excess(self, facing: ControlProblem, controls: Tensor, occupation: Tensor) -> Tensor:
         return (occupation[..., None] * self._demands(facing, controls)).sum((1, 2), keepdim=True)
 
-    def inverse_slopes(self, excess: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of each date's Jacobian of `excess` in `price`, and the Jacobian's diagonal.
+    def is_flat(self, slopes: Tensor) -> Tensor:
+        """Demand that slopes the wrong way counts as flat, so that such a price is found to be unstable."""
+        return slopes / self.scale.slope < _LEAST_SLOPE
 
-        Demand that slopes the wrong way counts as flat, so that such a price is found to be unstable.
-        """
+    def inverse_slopes(self, excess: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of each date's Jacobian of `excess` in `price`, and the Jacobian's diagonal."""
         goods = torch.eye(excess.shape[-1], dtype=excess.dtype)
         rows = [gradients([excess], [price], [good.expand_as(excess)], False)[0] for good in goods]
         slopes, usual = torch.stack(rows, -2).nan_to_num(0, 0, 0), self.scale.slope
         own = slopes.diagonal(0, -2, -1)
-        flat = own / usual < _LEAST_SLOPE
+        flat = self.is_flat(own)
         inverse = torch.linalg.inv_ex(slopes + torch.diag_embed((_LEAST_SLOPE * usual - own) * flat)).inverse
         return inverse.where(inverse.isfinite().all(-1, True).all(-2, True), torch.diag(1 / usual)), own
 

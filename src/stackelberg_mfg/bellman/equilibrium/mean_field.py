@@ -11,12 +11,12 @@ from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward, law_of
 from stackelberg_mfg.bellman.agent.risk import Fears
-from stackelberg_mfg.bellman.equilibrium.market import TableMarket, with_shared
+from stackelberg_mfg.bellman.equilibrium.market import TableMarket, shared_by, with_shared
 from stackelberg_mfg.bellman.nodes.space import Space
 from stackelberg_mfg.equations.discounted import entropy_weights
 from stackelberg_mfg.equations.population import ControlsUnknown, Population
 from stackelberg_mfg.equations.risk import aversion_of
-from stackelberg_mfg.equations.shared import has_market, has_stock
+from stackelberg_mfg.equations.shared import has_market, initial_stock
 
 
 class NoEquilibrium(ArithmeticError):
@@ -54,7 +54,8 @@ class MeanFieldProblem:
     def __init__(self, game: Any, space: Space, policy: Policy) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
         self.market = TableMarket(game) if has_market(game) else None
-        self.has_shared = has_market(game) or has_stock(game)
+        self._first_stock = initial_stock(game, space.x[None, None])
+        self.has_shared = self.market is not None or self._first_stock is not None
         self.entropy = space.x.new_zeros(()) if space.actions is None else entropy_weights(game)
         alpha = neutral_control(game)[None, None] if space.actions is None else space.actions
         mass = space.initial.lerp(
@@ -96,7 +97,11 @@ class MeanFieldProblem:
             )
 
         price = self.market.usual_price if self.market and price is None else price
-        crowd = with_shared(self.game, self.space, law, policy, price) if self.has_shared else law
+        crowd = (
+            with_shared(self.game, self.space, law, policy, price, self._first_stock)
+            if self.has_shared
+            else law
+        )
         if self._tried is None:
             return ControlProblem(self.game, self.space, crowd, policy)
         return replace(self._tried, crowd=crowd, policy=policy)
@@ -105,9 +110,10 @@ class MeanFieldProblem:
         return self.against(flow.mass, flow.mean_controls, policy, flow.price)
 
     def excess_demand(self, flow: Flow, facing: ControlProblem) -> Tensor:
-        """Shaped like the price."""
+        """Of this flow, at the prices and stocks of `facing`. It is shaped like the price."""
         assert self.market is not None
-        return self.market.excess(facing, flow.controls, flow.occupation)
+        mu = shared_by(facing).running(self.space.law(flow.mass[:-1], flow.mean_controls))
+        return self.market.excess(replace(facing, crowd=lambda *_: mu), flow.controls, flow.occupation)
 
     def imbalances(self, flow: Flow, facing: ControlProblem) -> Tensor:
         """Excess demands as shares of what is traded."""

@@ -65,7 +65,7 @@ class KrylovEquilibrium:
             if (answer := answers(self.crowd, problem.controls.clamp(self.response.controls))) is None:
                 return math.nan
             if (price := answer.flow.price) is not None:
-                excess = problem.excess_demand(answer.flow, problem.facing(answer.flow, policy))
+                excess = problem.excess_demand(answer.flow, crowds.facing(self.crowd, policy))
                 price = price - times(self.linearised.inverse_slopes, excess)
             residual = crowds.pack(replace(answer.flow, price=price)) - self.crowd
             return float(problem.principal_cost(answer.flow, policy) + adjoint @ residual)
@@ -142,6 +142,7 @@ def _off_flat_demand(answer: "_Answers", now: KrylovEquilibrium) -> KrylovEquili
         assert price is not None
         excess = linear.excess.detach()
         flat = excess.abs() > 3 * market.unit * linear.demand_slope.abs() + 1e-4 * market.volume
+        flat &= market.is_flat(linear.demand_slope)
         if not flat.any():
             return now
         side = -(excess / market.scale.slope).sign()
