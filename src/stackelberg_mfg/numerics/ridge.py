@@ -18,13 +18,15 @@ class Ridge:
     weight: float = 0.0
     # The center, and Q times it. None is zero.
     center: tuple[Tensor, Tensor] | None = None
+    # Where ever larger entries keep gaining a little, the center must stay.
+    stays: bool = False
 
     def calibrate(self, curvature: float) -> None:
         """The first positive curvature of the leader's cost gives the penalty that cost's units."""
         self.weight = self.weight or max(curvature, 0.0)
 
     def recenter(self, evaluation: Evaluation, layout: Layout) -> None:
-        if evaluation.ridge is not None:
+        if evaluation.ridge is not None and not self.stays:
             self.center = layout.leader(evaluation.point), evaluation.ridge
 
     def apply(self, evaluation: Evaluation, layout: Layout) -> Evaluation:
@@ -37,8 +39,8 @@ class Ridge:
         return replace(evaluation, value=value, gradient=gradient)
 
     def bias(self, evaluation: Evaluation) -> float:
-        """About how much farther the leader would have gone without the penalty."""
-        if evaluation.ridge is None:
+        """About how much farther the leader would go if the center followed her."""
+        if evaluation.ridge is None or self.stays:
             return 0.0
         _, at_center = self.center or (0, 0)
         return evaluation.leader_metric.dual_norm(evaluation.ridge - at_center)

@@ -21,6 +21,7 @@ from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.reviews import Reviews
+from stackelberg_mfg.numerics.ridge import Ridge
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
@@ -59,7 +60,9 @@ class LagrangianSolver(StrategySolver):
 
     def _new_search(self) -> Search:
         tolerance = self.engine().budget.first_tolerance(self.settings.tolerance)
-        return Search(tolerance, nested=self.settings.solver == "nested")
+        # The best bounded payment jumps between its bounds, which no features follow.
+        ridge = Ridge(stays=self.strategy.rent is not None)
+        return Search(tolerance, nested=self.settings.solver == "nested", ridge=ridge)
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
         rollout = self.lagrangian(self.engine(), self._noise())
