@@ -6,6 +6,7 @@ import torch
 from scipy import stats
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.models import CongestionToll
 
 
 def normal(*shape, seed=0):
@@ -32,3 +33,7 @@ def test_a_large_population_gives_the_smoothed_marginal():
 def test_a_bandwidth_must_be_positive():
     with pytest.raises(smfg.InputError, match="positive bandwidth"):
         smfg.Population(normal(1, 5, 1)).density(normal(1, 5, 1), 0)
+
+
+def test_a_grid_takes_it():
+    assert smfg.prepare(CongestionToll()).solver.settings.solver == "bellman"

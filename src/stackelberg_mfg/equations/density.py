@@ -19,7 +19,8 @@ _MOST_COMPONENTS, _MOST_CELLS = 2, 2**22
 def kernel_average(points: Tensor, sample: Tensor, weights: Tensor) -> Tensor:
     """Σ weights · φ(points − sample), shaped (..., n, 1), for φ the standard normal density."""
     if sample.shape[-1] <= _MOST_COMPONENTS and sample.isfinite().all():
-        corner = sample.detach().amin(-2, keepdim=True) - 2 * _REACH
+        # The lattice does not move with the sample, so agents of no weight change nothing.
+        corner = ((sample.detach().amin(-2, keepdim=True) / _STEP).floor() - 2 * _SIDE) * _STEP
         cells = ((sample.detach() - corner).flatten(0, -2).amax(0) / _STEP).ceil() + 2 * _SIDE + 2
         if cells.prod() * sample.shape[:-2].numel() <= _MOST_CELLS:
             return _on_lattice(points - corner, sample - corner, weights, cells.long())

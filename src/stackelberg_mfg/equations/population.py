@@ -116,10 +116,8 @@ class Population:
         width = torch.as_tensor(bandwidth, dtype=x.dtype, device=x.device)
         if width.shape not in [(), (1,), points.shape[-1:]] or not (width > 0).all():
             raise InputError(f"mu.density needs a positive bandwidth, or one a component, got {bandwidth}.")
-        width, centre = width.expand(points.shape[-1]), sample.detach()[..., :1, :]
-        return (
-            kernel_average((points - centre) / width, (sample - centre) / width, self.weights) / width.prod()
-        )
+        width = width.expand(points.shape[-1])
+        return kernel_average(points / width, sample / width, self.weights) / width.prod()
 
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
         """P(Σ weights·X < level), shaped (..., 1, 1), with a gradient.
