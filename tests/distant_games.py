@@ -110,3 +110,17 @@ class Mine(Along):
     def running_cost(self, t, x, alpha, mu, lam):
         ball = torch.exp(-3 * (x - x.new_tensor([1.5, -1.5, 1.0])).square().sum(-1))
         return super().running_cost(t, x, alpha, mu, lam) + x.square().sum(-1) / 2 - 30 * ball
+
+
+class Appointment(Along):
+    """A prize is paid to those who are near y = 1.6 on one date. It stays put, or `moves` with the crowd."""
+
+    x0, sigma, x0_std, rho, moves = 0.0, 0.3, 0.1, 0.5, 0.0
+
+    def running_cost(self, t, x, alpha, mu, lam):
+        y = self.along(x - self.moves * mu.mean)
+        prize = 60 * ((t[..., 0] - 0.4).abs() < 0.01) * torch.exp(-12 * (y - 1.6) ** 2)
+        return super().running_cost(t, x, alpha, mu, lam) - prize
+
+    def terminal_cost(self, x, mu, lam):
+        return self.along(x - self.moves * mu.mean) ** 2 / 2

@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 from core_helpers import affine_strategy, trained
-from distant_games import Breakthrough, FarPrize, Herd, Kink, Mine, QuietHerd, Ridge, Tipping, TwoEfforts
+from distant_games import (
+    Appointment,
+    Breakthrough,
+    FarPrize,
+    Herd,
+    Kink,
+    Mine,
+    QuietHerd,
+    Ridge,
+    Tipping,
+    TwoEfforts,
+)
 from scipy.optimize import brentq
 from units_helpers import Change, in_other_units
 
@@ -113,6 +124,32 @@ def test_a_far_prize_is_found_in_any_direction(m):
 
 def test_so_is_one_that_is_earned_on_the_way():
     assert gain_from_no_control(Mine()) > 3
+
+
+class PaidAppointment(Appointment):
+    payment, rho = True, 0.0
+
+    def principal_terminal_cost(self, x, mu, lam):
+        return 0 * x
+
+
+@pytest.mark.parametrize(
+    ("game", "settings"),
+    [
+        (Appointment(), {"N": 32, "populations": 16}),
+        pytest.param(Appointment(moves=1.0), {"N": 32, "populations": 16}, marks=slow),
+        pytest.param(PaidAppointment(), {"N": 128, "solver": "lagrangian", "network": "lstm"}, marks=slow),
+    ],
+)
+def test_a_prize_that_no_straight_way_passes_is_found_with_a_guide_from_the_grid(game, settings):
+    """To one agent the game is one without common noise or payment, whose value dynamic programming gives."""
+    solution = smfg.Solution.from_game(trained(game, 0.0, steps=8, **settings))
+    alone = Appointment(rho=0.0, sigma=game.sigma * (1 - game.moves * game.rho**2) ** 0.5)
+    best = smfg.solve_equilibrium(alone, 0.0, solver="bellman").curves["mean_value"][0]
+    # Those who ignore the prize have the value x² / 2(1 + T − t), and pay for each shock.
+    ignoring = alone.x0_std**2 / 4 + sum(alone.sigma**2 * 0.1 / (2 + 0.2 * n) for n in range(10))
+    with solution._examined() as evidence:
+        assert evidence.deviation[0].value == pytest.approx(ignoring - best, rel=0.04)
 
 
 @pytest.mark.parametrize("game", [Ridge(), pytest.param(Kink(), marks=slow)])

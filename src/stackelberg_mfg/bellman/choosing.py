@@ -40,7 +40,7 @@ def beyond_a_grid(game: Any) -> str | None:
         return f"its state has {own_dim(game)} dimensions, and a grid holds one or two"
     if aversion_of(game) and needs_grading(game):
         return "a grid holds `risk` only with a constant sigma and no state_bounds"
-    return "common noise makes its population random" if game.rho > 0 else None
+    return None
 
 
 def obstacle(game: Any, settings: Settings) -> str | None:
@@ -48,6 +48,8 @@ def obstacle(game: Any, settings: Settings) -> str | None:
     bounded, policy = payment_range(game) is not None, settings.policy
     instead = "explicit_payment" if game.payment and is_invertible(game) and not bounded else "lagrangian"
     reason = beyond_a_grid(game)
+    if not has_finite_states(game) and game.rho > 0:
+        reason = reason or "common noise makes its population random"
     if game.payment and (not bounded or settings.network == "lstm"):
         reason = reason or "the best payment reads an agent's whole path, which a table does not hold"
     if game.payment and declared(game, "types"):

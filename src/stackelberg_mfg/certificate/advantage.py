@@ -2,8 +2,10 @@
 
 One backward pass on a grid gives the best cost to go Q. Her gain is then the sum, along her own paths,
 of what each control that she plays costs beyond the best one. That has little variance, and none at the best.
+Under common noise, or a payment that reads the path, Q is not hers, and the pass only gives her a guide.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -19,6 +21,7 @@ from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.queries import Paths, Queries, shared_along
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.hamiltonian import per_agent
@@ -28,36 +31,65 @@ from stackelberg_mfg.equations.risk import aversion_of
 _MOST_AGENTS = 512
 
 
-@torch.no_grad()
-def global_gain(nodes: FittedGrid, queries: Queries, policy: Policy) -> tuple[Estimate, str]:
-    """The gain, and a sentence on how widely it was sought. A payment must read the final state alone."""
-    game, paths = nodes.game, queries.reference_paths()
-    states, played = (torch.from_numpy(array)[:, None] for array in (paths.states, paths.controls))
+class GridResponse:
+    """To the population that gets no common shock. A payment is read along straight ways to each state."""
 
-    def crowd(dates: slice, with_controls: bool) -> Population:
-        mu = Population(states[dates], played[dates] if with_controls else None)
-        return shared_along(paths).seen(mu, dates, with_controls)
-
-    extent, deviation = nodes.room_for(states[:, 0])
-    space = grid_on(nodes.diffusion, nodes.covering(extent, deviation, 0))
-    if game.payment:
-        policy = Contract(policy, lambda x: queries.payment(x.numpy()).to(x))
-    problem = ControlProblem(game, space, crowd, policy).tried_out()
-    controls = ControlSet(problem)
-    for _ in range(3):
-        mesh = nodes.mesh_around(problem, extent, deviation, 1)
-        problem = replace(problem, space=grid_on(nodes.diffusion, mesh))
-        response = best_response(
-            problem, controls, controls.neutral.expand(game.time_steps, 1, len(problem.space.x), -1)
+    @torch.no_grad()
+    def __init__(self, nodes: FittedGrid, queries: Queries, policy: Policy) -> None:
+        game, self.nodes, self.paths = nodes.game, nodes, queries.reference_paths()
+        states, played = (
+            torch.from_numpy(array)[:, None] for array in (self.paths.states, self.paths.controls)
         )
-        best = valleys(response, controls)[0][:, :1]
-        far = _feared_box(problem, mesh, best) if aversion_of(game) else None
-        if far is None and (far := nodes.tempting(problem, controls, mesh, best)) is None:
-            break
-        extent = torch.stack([extent[0].minimum(far[0]), extent[1].maximum(far[1])])
-    gains = _advantages(problem, controls, paths, best, response.values).sum(0)
-    # Agents come in antithetic pairs.
-    return Estimate.of(gains[: len(gains) // 2 * 2].view(-1, 2).mean(1)), nodes.scan_width(mesh)
+        self.mean = states[:, 0].mean(1)
+
+        def crowd(dates: slice, with_controls: bool) -> Population:
+            mu = Population(states[dates], played[dates] if with_controls else None)
+            return shared_along(self.paths).seen(mu, dates, with_controls)
+
+        extent, deviation = nodes.room_for(states[:, 0])
+        extent = extent + torch.tensor([[-3], [3]]) * game.rho * nodes.diffusion.width
+        space = grid_on(nodes.diffusion, nodes.covering(extent, deviation, 0))
+        if game.payment:
+            policy = Contract(policy, _along_straight_ways(queries, self.mean, nodes.m))
+        problem = ControlProblem(game, space, crowd, policy).tried_out()
+        self.controls = controls = ControlSet(problem)
+        for _ in range(3):
+            mesh = nodes.mesh_around(problem, extent, deviation, 1)
+            problem = replace(problem, space=grid_on(nodes.diffusion, mesh))
+            response = best_response(
+                problem, controls, controls.neutral.expand(game.time_steps, 1, len(problem.space.x), -1)
+            )
+            best = valleys(response, controls)[0][:, :1]
+            far = _feared_box(problem, mesh, best) if aversion_of(game) else None
+            if far is None and (far := nodes.tempting(problem, controls, mesh, best)) is None:
+                break
+            extent = torch.stack([extent[0].minimum(far[0]), extent[1].maximum(far[1])])
+        self.problem, self.mesh, self.best, self.values = problem, mesh, best, response.values
+        self.width = nodes.scan_width(mesh)
+
+    @torch.no_grad()
+    def gain(self) -> Estimate:
+        """Without common noise, and if a payment reads the final state alone."""
+        gains = _advantages(self.problem, self.controls, self.paths, self.best, self.values).sum(0)
+        # Agents come in antithetic pairs.
+        return Estimate.of(gains[: len(gains) // 2 * 2].view(-1, 2).mean(1))
+
+    def guide(self) -> Guide:
+        return Guide(lambda date, x: self.nodes.diffusion.read(self.mesh, self.best[date, 0], x), self.mean)
+
+
+def _along_straight_ways(queries: Queries, mean: Tensor, m: int) -> Callable[[Tensor], Tensor]:
+    """They leave the population's mean at a steady pace. Components beyond the first m hold the type."""
+    elapsed = torch.linspace(0, 1, len(mean)).double()[:, None, None]
+    known: dict[bytes, Tensor] = {}
+
+    def payment(x: Tensor) -> Tensor:
+        if (key := x.numpy().tobytes()) not in known:
+            ways = torch.where(torch.arange(x.shape[1]) < m, mean[:, None] + elapsed * (x - mean[-1]), x)
+            known[key] = queries.payment(ways.numpy()).to(x)
+        return known[key]
+
+    return payment
 
 
 def _feared_box(problem: ControlProblem, mesh: Mesh, best: Tensor) -> Tensor | None:

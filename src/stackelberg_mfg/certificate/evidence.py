@@ -11,7 +11,7 @@ from stackelberg_mfg.bellman.choosing import beyond_a_grid, has_finite_states
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
 from stackelberg_mfg.bellman.principal.progress import Progress
-from stackelberg_mfg.certificate.advantage import global_gain
+from stackelberg_mfg.certificate.advantage import GridResponse
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
@@ -97,18 +97,20 @@ class Evidence:
 
 
 def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
-    on_grid = not (answer.on_tables or has_finite_states(game) or beyond_a_grid(game))
-    reads_path = game.payment and (
-        answer.settings.solver == "explicit_payment" or answer.settings.network == "lstm"
-    )
-    if on_grid and not reads_path:
-        try:
-            gain, width = global_gain(FittedGrid(game), answer.queries, policy_of(answer)[0])
-            if math.isfinite(gain.value):
-                return gain, width
-        except NotFinite:
-            pass
-    return answer.exploitability(), answer.deviation_width
+    # Under an explicit payment, a scan of the Hamiltonian is already global.
+    explicit = answer.settings.solver == "explicit_payment"
+    if answer.on_tables or explicit or has_finite_states(game) or beyond_a_grid(game):
+        return answer.exploitability(), answer.deviation_width
+    try:
+        response = GridResponse(FittedGrid(game), answer.queries, policy_of(answer)[0])
+    except NotFinite:
+        return answer.exploitability(), answer.deviation_width
+    reads_path = game.payment and answer.settings.network == "lstm"
+    if not (reads_path or game.rho > 0) and math.isfinite((gain := response.gain()).value):
+        return gain, response.width
+    gain, guided = answer.exploitability(), answer.guided_gain(response.guide())
+    width = f"{answer.deviation_width} Another starts from a guide. {response.width}"
+    return gain.or_surely_more(guided) if guided else gain, width
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.score import Curves, Estimate, Score
 from stackelberg_mfg.engine.strategy import Rule
@@ -47,6 +48,10 @@ class Answer(ABC):
     @abstractmethod
     def unregulated_curves(self) -> Curves:
         """The equilibrium under the game's `unregulated_policy` and no payment. Empty if there is none."""
+
+    def guided_gain(self, guide: Guide) -> Estimate | None:
+        """What one agent gains by a deviation that starts from the guide. None if that leads nowhere new."""
+        return None
 
     def equilibria(self) -> Equilibria | None:
         """The equilibria found under this policy. None if none were sought."""

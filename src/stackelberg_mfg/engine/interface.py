@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.dynamics import Dynamics
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.engine.queries import Queries
@@ -107,6 +108,18 @@ class Engine(Dynamics):
         self, strategy: Strategy, architecture: Architecture, size: Size, seed: int, control_benefit: float
     ) -> Estimate:
         """As `Answer.exploitability`. The deviation may use networks of this architecture."""
+
+    def guided_gain(
+        self,
+        guide: Guide,
+        strategy: Strategy,
+        architecture: Architecture,
+        size: Size,
+        seed: int,
+        benefit: float,
+    ) -> Estimate | None:
+        """As `Answer.guided_gain`."""
+        return None
 
     def deviation_width(self, strategy: Strategy) -> str:
         """As `Answer.deviation_width`."""

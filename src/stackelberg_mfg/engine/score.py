@@ -34,6 +34,11 @@ class Estimate(NamedTuple):
     value: float
     stderr: float
 
+    def or_surely_more(self, *others: "Estimate") -> "Estimate":
+        """The highest of the others, if it exceeds this one by two of its standard errors."""
+        best = max(others, key=lambda other: other.value - 2 * other.stderr, default=self)
+        return best if best.value - 2 * best.stderr > self.value else self
+
     @classmethod
     def of(cls, replicates: Tensor) -> "Estimate":
         spread = float(replicates.double().std()) if len(replicates) > 1 else 0.0

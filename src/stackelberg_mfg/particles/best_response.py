@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.architecture import Architecture
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Strategy
@@ -21,11 +22,11 @@ from stackelberg_mfg.numerics.evaluation import Evaluation, Layout
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.particles import control_scan, distant_aims
-from stackelberg_mfg.particles.deviations import gains_of_copies
+from stackelberg_mfg.particles.deviations import Change, gains_of_copies
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.distant_aims import Steering
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
+from stackelberg_mfg.particles.following import best_following
 from stackelberg_mfg.particles.learned_deviation import Slopes, fit_features
 from stackelberg_mfg.particles.networks import NetworkBuilder
 from stackelberg_mfg.particles.paths import Trajectories
@@ -51,39 +52,51 @@ def deviation_width(strategy: Strategy) -> str:
     )
 
 
-def exploitability(
-    diffusion: Diffusion,
-    strategy: Strategy,
-    architecture: Architecture,
-    size: Size,
-    seed: int,
-    control_benefit: float,
-) -> Estimate:
-    # A copy and her original share nearly all noise, so half the agents are plenty.
-    size, own_seed = Size(max(size.agents // 2, 64), size.populations), seed_of(seed, "best_response")
-    builder, noise = NetworkBuilder(diffusion, architecture, own_seed), diffusion.draw(size, own_seed)
+class BestResponse:
+    def __init__(
+        self,
+        diffusion: Diffusion,
+        strategy: Strategy,
+        architecture: Architecture,
+        size: Size,
+        seed: int,
+        control_benefit: float,
+    ) -> None:
+        self.diffusion, self.strategy, self.seed, self.benefit = diffusion, strategy, seed, control_benefit
+        # A copy and her original share nearly all noise, so half the agents are plenty.
+        self.size, self.own_seed = (
+            Size(max(size.agents // 2, 64), size.populations),
+            seed_of(seed, "best_response"),
+        )
+        self.builder = NetworkBuilder(diffusion, architecture, self.own_seed)
+        self.noise = diffusion.draw(self.size, self.own_seed)
 
-    def gain_from(steering: Steering | None) -> Estimate:
-        network = builder.response(strategy.reads_value, diffusion.game.control_dim).to(diffusion.like)
-        deviation = _Deviation(diffusion, strategy, network, steering)
-        deviation.train(noise, control_benefit)
-        if not strategy.explicit:
-            deviation.learn_features(noise, control_benefit, own_seed)
-        return deviation.gain_on_fresh_noise(size, seed)
-
-    near = gain_from(None)
-    with torch.no_grad():
-        paths = Trajectories(Ensemble(diffusion, noise), strategy)
-    if strategy.explicit:
-        distant = [control_scan.scan_gain(paths, own_seed)]
-    else:
+    def gain(self) -> Estimate:
+        diffusion, strategy, near = self.diffusion, self.strategy, self._gain_from(None)
+        with torch.no_grad():
+            paths = Trajectories(Ensemble(diffusion, self.noise), strategy)
+        if strategy.explicit:
+            return near.or_surely_more(control_scan.scan_gain(paths, self.own_seed))
         aims = (
-            distant_aims.best_aim(paths, strategy, noise, own_seed, label)
+            distant_aims.best_aim(paths, strategy, self.noise, self.own_seed, label)
             for label in range(type_count(diffusion.game))
         )
-        distant = [gain_from(steering) for steering in aims if steering]
-    far = max(distant, key=lambda gain: gain.value - 2 * gain.stderr, default=near)
-    return far if far.value - 2 * far.stderr > near.value else near
+        return near.or_surely_more(*(self._gain_from(steering) for steering in aims if steering))
+
+    def guided_gain(self, guide: Guide) -> Estimate | None:
+        following = best_following(
+            self.diffusion, self.strategy, self.noise, guide, 5 * _NEGLIGIBLE * self.benefit
+        )
+        return self._gain_from(following) if following else None
+
+    def _gain_from(self, steering: Change | None) -> Estimate:
+        diffusion, strategy = self.diffusion, self.strategy
+        network = self.builder.response(strategy.reads_value, diffusion.game.control_dim).to(diffusion.like)
+        deviation = _Deviation(diffusion, strategy, network, steering)
+        deviation.train(self.noise, self.benefit)
+        if not strategy.explicit:
+            deviation.learn_features(self.noise, self.benefit, self.own_seed)
+        return deviation.gain_on_fresh_noise(self.size, self.seed)
 
 
 @dataclass
@@ -91,7 +104,7 @@ class _Deviation:
     diffusion: Diffusion
     strategy: Strategy
     network: Network
-    steering: Steering | None
+    steering: Change | None
 
     def gains(
         self, noise: Noise, shares: tuple[float, ...] = (1.0,), nudges: Tensor | None = None

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 
 from stackelberg_mfg.engine.architecture import Architecture
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.interface import Budget, Engine, TrialStep
 from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.rollout import Multiplier
@@ -14,7 +15,7 @@ from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import Scale
-from stackelberg_mfg.particles.best_response import deviation_width, exploitability
+from stackelberg_mfg.particles.best_response import BestResponse, deviation_width
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.learning import learn_features
@@ -92,7 +93,18 @@ class ParticleEngine(Diffusion, Engine):
     def exploitability(
         self, strategy: Strategy, architecture: Architecture, size: Size, seed: int, control_benefit: float
     ) -> Estimate:
-        return exploitability(self, strategy, architecture, size, seed, control_benefit)
+        return BestResponse(self, strategy, architecture, size, seed, control_benefit).gain()
+
+    def guided_gain(
+        self,
+        guide: Guide,
+        strategy: Strategy,
+        architecture: Architecture,
+        size: Size,
+        seed: int,
+        benefit: float,
+    ) -> Estimate | None:
+        return BestResponse(self, strategy, architecture, size, seed, benefit).guided_gain(guide)
 
     def faults(self, strategy: Strategy, size: Size, seed: int) -> list[str]:
         return breakdown(self, strategy, size, seed)

@@ -15,6 +15,7 @@ from stackelberg_mfg.certificate.stationarity import stationarity
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.findings import Equilibria, Valleys
+from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.noise import Size, seed_of
 from stackelberg_mfg.engine.queries import Queries
@@ -73,6 +74,13 @@ class StrategyAnswer(Answer):
             self.strategy, self._architecture, self.size, self.settings.seed, self._score.control_benefit
         )
         return times(gain, self.units.agent_cost.unit)
+
+    def guided_gain(self, guide: Guide) -> Estimate | None:
+        seed, benefit = self.settings.seed, self._score.control_benefit
+        gain = self.engine.guided_gain(
+            guide.within(self.units), self.strategy, self._architecture, self.size, seed, benefit
+        )
+        return gain and times(gain, self.units.agent_cost.unit)
 
     def stationarity(self) -> Estimate | None:
         # Measured from an origin that the game suggests, the best policy may have no size at all.
