@@ -29,6 +29,8 @@ from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
 # What learned layers add to a step's memory, as a multiple of it.
 _GROWN_MEMORY = 2
+# Bounded payments that differ much give about the same incentives and cost, so one is sought less closely.
+_BOUNDED_SLACK = 7
 
 
 class LagrangianSolver(StrategySolver):
@@ -37,8 +39,9 @@ class LagrangianSolver(StrategySolver):
         engine, settings, strategy = self.engine(), self.settings, self._new_strategy(problem)
         strategy.binds_participation = True
         self.lagrangian = Lagrangian(strategy, engine)
+        tolerance = settings.tolerance * (1 if strategy.rent is None else _BOUNDED_SLACK)
         self.refinement = Refinement(
-            self._new_search(), settings.tolerance, not engine.budget.fresh_samples, settings.steps
+            self._new_search(), tolerance, not engine.budget.fresh_samples, settings.steps
         )
         self.reviews = Reviews(kinked=strategy.rent is not None)
         self._fixed_sample: tuple[Engine, Noise] | None = None
