@@ -125,7 +125,11 @@ class _OfNetworks(Envelope):
             multiplier, sides = replace(multiplier, size=multiplier.size / _WIDE), [1, -1]
         total = 0.0
         for side in sides:
-            rollout = engine.rollout(strategy, noise, replace(multiplier, weight=side * multiplier.weight))
+            # As in training, which keeps the features. No weight asks for a gradient.
+            with torch.enable_grad():
+                rollout = engine.rollout(
+                    strategy, noise, replace(multiplier, weight=side * multiplier.weight)
+                )
             total += float(rollout.principal_cost.mean() + side * rollout.multiplier_term)
         return self.units.principal_total(total / len(sides))
 

@@ -18,13 +18,13 @@ from stackelberg_mfg.analysis.finding import Finding, NotApplicable
 from stackelberg_mfg.analysis.subject import Subject, failures_of
 from stackelberg_mfg.analysis.variants import with_parameters
 from stackelberg_mfg.engine.score import Estimate
-from stackelberg_mfg.errors import InputError
+from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.game import Game
 
 # The relative step, and the factors by which it shrinks while the slopes to its two sides differ.
 _STEP, _SHRINKING = 1e-3, (1, 30, 900)
-_FEWEST_SAMPLES, _MOST_SAMPLES = 4, 32
+_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 32
 # The standard error that is sought, as a share of the derivative; and the share of what is at stake below
 # which the effect of doubling a parameter is not worth measuring.
 _ACCURACY, _NEGLIGIBLE = 0.005, 0.002
@@ -43,6 +43,8 @@ def sensitivities(subject: Subject) -> Finding:
         failures = failures_of([solution])
     game, envelope = subject.game, envelope_of(solution)
     differences = _Differences(game, envelope, cache(envelope.at(game)), subject.stake)
+    if not math.isfinite(differences.here(0)):
+        raise DivergenceError("The Lagrangian of the run's own game is not finite.")
     slopes, errors, elasticities, skipped = {}, {}, {}, {}
     cost = solution.principal_cost
     has_size = abs(cost) > 3 * solution.principal_cost_stderr + 1e-6 * subject.stake
@@ -117,7 +119,9 @@ class _Differences:
         while not self.envelope.exact and (slope or gap) and len(samples) < _MOST_SAMPLES:
             samples.append(quotient(len(samples))[0])
             mean, stderr = Estimate.of(torch.tensor(samples, dtype=torch.float64))
-            if len(samples) >= _FEWEST_SAMPLES and stderr <= _ACCURACY * abs(mean) + slight / 10:
+            # A few samples may agree by chance, so they must agree better.
+            allowed = (_ACCURACY * abs(mean) + slight / 10) * min(1.0, len(samples) / 8)
+            if len(samples) >= _FEWEST_SAMPLES and stderr <= allowed:
                 break
         return Estimate.of(torch.tensor(samples, dtype=torch.float64))
 

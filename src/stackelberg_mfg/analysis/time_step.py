@@ -1,6 +1,7 @@
 """The optimal cost in continuous time. Euler's scheme errs by c·dt, which two time steps cancel."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,9 +10,14 @@ from torch import Tensor
 from stackelberg_mfg.analysis.finding import Finding, NotApplicable, with_stderr
 from stackelberg_mfg.analysis.subject import Subject, Task, cost_of, failures_of
 from stackelberg_mfg.analysis.variants import with_parameters
-from stackelberg_mfg.engine.score import Array, Estimate
+from stackelberg_mfg.bellman.answer import BellmanAnswer
+from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of
+from stackelberg_mfg.bellman.principal.optimality import finish
+from stackelberg_mfg.engine.score import Array, Curves, Estimate
 from stackelberg_mfg.models.discrete_game import DiscreteGame
 from stackelberg_mfg.solution import Solution
+
+_POLISHING_STEPS = 4
 
 
 def continuous_time_cost(subject: Subject) -> Finding:
@@ -56,7 +62,18 @@ def _at_half_steps(table: Tensor) -> Tensor:
 
 def _columns(solution: Solution, name: str) -> Array:
     count = solution.game.policy_dim if name == "policy" else solution.game.control_dim
-    return np.stack([solution.curves[f"{name}_{i}"] for i in range(count)], 1)
+    curves = _polished_curves(solution)
+    return np.stack([curves[f"{name}_{i}"] for i in range(count)], 1)
+
+
+@torch.no_grad()
+def _polished_curves(solution: Solution) -> Curves:
+    """A search on tables stops where the cost is right. The policy's change is smaller than that leaves."""
+    answer = solution._answer
+    if type(answer) is not BellmanAnswer or answer.search.rule or not answer.solved.found:
+        return solution.curves
+    descent = answer.search.descent(answer.progress, 1e-10, answer.solved.flow.controls.shape[1] > 1)
+    return curves_of(finish(replace(descent, most_steps=_POLISHING_STEPS).run(answer.choice)).solved)
 
 
 def _rms(table: Array) -> float:

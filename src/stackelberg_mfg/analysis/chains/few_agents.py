@@ -24,9 +24,10 @@ class FewOnChain:
         self.jumping = Jumping(play, seed_of(subject.settings.seed, "analysis"))
         self.deviation = Deviation(self.jumping)
         # What she pays for one more unit of the agents' cost.
-        topped_up = play.game.payment and not payment_range(play.game)
-        wages = [float(flat_wage(play.game, torch.tensor(cost).double())) for cost in (0, 1)]
-        self.wage, self.price = (wages[0], wages[1] - wages[0]) if topped_up else (0.0, 0.0)
+        self.wage = self.price = 0.0
+        if play.game.payment and not payment_range(play.game):
+            self.wage, higher = (float(flat_wage(play.game, torch.tensor(c).double())) for c in (0, 1))
+            self.price = higher - self.wage
         with torch.enable_grad():
             shares = play.flow.probabilities.clone().requires_grad_()
             outcome = play.outcome(play.flow.controls, shares, play.policy)

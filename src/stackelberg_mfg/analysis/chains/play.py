@@ -15,6 +15,8 @@ from stackelberg_mfg.bellman.choosing import discretise
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow
 from stackelberg_mfg.bellman.nodes.chain import Chain
 from stackelberg_mfg.certificate.on_tables import policy_of
+from stackelberg_mfg.equations.declarations import declared
+from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.shared import has_market, has_stock
 from stackelberg_mfg.preparation import in_double_precision
 
@@ -34,6 +36,10 @@ class Play:
         answer = subject.answer
         if has_market(subject.game) or has_stock(subject.game):
             raise NotApplicable("in a finite game, prices and stocks are known only along the equilibrium")
+        if declared(subject.game, "risk"):
+            raise NotApplicable("a risk-sensitive agent's cost is no mean over paths")
+        if subject.game.payment and payment_range(subject.game) and not answer.on_tables:
+            raise NotApplicable("a finite game's bounded payment must come from solver=bellman")
         if isinstance(answer, BellmanAnswer):
             self.problem, self.policy, self.flow = (
                 answer.solved.problem,

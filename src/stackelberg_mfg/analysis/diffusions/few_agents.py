@@ -13,13 +13,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.analysis.diffusions.play import Choice, Play
+from stackelberg_mfg.analysis.diffusions.play import Choice, Correction, Play
 from stackelberg_mfg.analysis.finding import Crowd, NotApplicable
 from stackelberg_mfg.analysis.subject import Subject
 from stackelberg_mfg.engine.memory import available_bytes
 from stackelberg_mfg.engine.noise import Noise, Size
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.user_units import times
+from stackelberg_mfg.equations.state_bounds import absorbs
+from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.settings import Settings
 
 _PAIRS = 8
@@ -50,9 +52,11 @@ class _Slopes:
 
 class FewInDiffusion:
     def __init__(self, subject: Subject) -> None:
+        if absorbs(subject.game):
+            raise NotApplicable("particles are absorbed in shares, and so are no agents of a finite game")
         self.play = play = Play(subject)
         self.engine, self.sizing = play.engine, play.engine.sizing()
-        self.encoder = play.encoder(torch.stack([choice.x.mT for choice in play.limit]))
+        self.encoder = play.encoder()
         self.usual = [self._statistics(choice).mean(0) for choice in play.limit]
         self.generator = torch.Generator().manual_seed(play.seed)
 
@@ -126,38 +130,36 @@ class FewInDiffusion:
     @torch.no_grad()
     def _curvature(self, weights: Tensor, noise: Noise) -> float:
         """Of the cost of one agent in each population, along her correction, per unit of its mean square."""
-        (populations, agents, _), dt = noise.initial.shape, self.engine.dt
+        (populations, agents, _), changes = noise.initial.shape, list[Tensor]()
         picks = torch.randint(agents, (populations, 1), generator=self.generator)
         deviates = (torch.arange(agents) == picks).to(self.engine.like)
 
-        def cost_and_square(share: float, length: float) -> tuple[float, float]:
-            squares = []
+        def recorded(date: int, choice: Choice) -> Tensor:
+            features, free = self._features(date, choice)
+            changes.append(deviates[..., None] * free * (features @ weights[date].to(features).T))
+            return 0 * changes[-1]
 
-            def correction(date: int, choice: Choice) -> Tensor:
-                features, free = self._features(date, choice)
-                change = deviates[..., None] * free * (features @ (length * weights[date]).to(features).T)
-                squares.append(float(change.square().sum()) * dt / populations)
-                return share * change
+        def cost(correction: Correction) -> float:
+            return float((deviates * self.play.costs(noise, correction)[0].double()).sum()) / populations
 
-            costs = self.play.costs(noise, correction)[0].double()
-            return float((deviates * costs).sum()) / populations, sum(squares)
-
-        middle, square = cost_and_square(0.0, 1.0)
+        middle = cost(recorded)
+        square = float(torch.stack(changes).double().square().sum()) * self.engine.dt / populations
         if square == 0:
             return 1.0
         length = _STEP * math.sqrt(2 * self.play.worth / square)
-        (low, one), (high, other) = (cost_and_square(side, length) for side in (-1.0, 1.0))
-        return (high - 2 * middle + low) / ((one + other) / 2)
+        ends = cost(lambda date, _: length * changes[date]) + cost(lambda date, _: -length * changes[date])
+        return (ends - 2 * middle) / (length**2 * square)
 
     @torch.no_grad()
     def _features(self, date: int, choice: Choice) -> tuple[Tensor, Tensor]:
         """Of her own state and then of the crowd; and the components of her control that no bound holds."""
-        own = self.encoder.begin(torch.clone)(date, choice.x.mT).mT
-        crowd = (self._statistics(choice) - self.usual[date]).expand(-1, own.shape[1], -1)
+        own = self.encoder.begin(torch.clone)(date, self.play.inputs(choice)).mT
+        crowd = self._statistics(choice) - self.usual[date]
+        crowd = (self.play.membership(choice.x)[..., None] * crowd[..., None, :]).flatten(2)
         bounds, alpha = self.engine.hamiltonian.bounds, choice.alpha
         free = own[..., :1] if bounds is None else ((alpha > bounds[0]) & (alpha < bounds[1])).to(alpha)
         return torch.cat([own, crowd], -1), free
 
     def _statistics(self, choice: Choice) -> Tensor:
-        statistics = self.engine.game.statistics(choice.mu)  # type: ignore[attr-defined]
-        return torch.cat([statistics, choice.mu.variance], -1)
+        variance = choice.mu.variance[..., : own_dim(self.play.equations)]
+        return torch.cat([self.play.equations.statistics(choice.mu), variance], -1)

@@ -6,8 +6,7 @@ from torch import Tensor
 from stackelberg_mfg.analysis.finding import NotApplicable
 from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.answer import BellmanAnswer
-from stackelberg_mfg.bellman.nodes.diffusion import needs_grading
-from stackelberg_mfg.bellman.nodes.mesh import Mesh
+from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.certificate.on_tables import policy_of
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Engine
@@ -22,12 +21,13 @@ from stackelberg_mfg.networks.network import Network
 class _Interpolated(Encoder):
     """Its features are a table (dates, nodes, components), read at the state."""
 
-    def __init__(self, mesh: Mesh, table: Tensor) -> None:
+    def __init__(self, grid: Grid, table: Tensor) -> None:
         super().__init__()
-        self.mesh, self.table, self.features = mesh, table, table.shape[-1]
+        self.grid, self.table, self.features = grid, table, table.shape[-1]
 
     def at(self, date: int, x: Tensor) -> Tensor:
-        return self.mesh.read(self.table[date], x.flatten(0, 1)).view(*x.shape[:2], -1)
+        rows = self.grid.diffusion.read(self.grid.mesh, self.table[date], x.flatten(0, 1))
+        return rows.view(*x.shape[:2], -1)
 
     def begin(self, average: Average) -> Encode:
         return lambda date, inputs: self.at(date, inputs.mT).mT
@@ -36,14 +36,9 @@ class _Interpolated(Encoder):
 class GridStrategy:
     def __init__(self, answer: BellmanAnswer, engine: Engine) -> None:
         self.answer, self.solved, self.engine = answer, answer.solved, engine
-        assert self.solved.start.mesh is not None
-        self.mesh = self.solved.start.mesh
-        self.control = _Interpolated(self.mesh, self.solved.flow.mean_controls[:, 0]).at
-        if engine.market and needs_grading(answer.game):
-            raise NotApplicable(
-                "this grid holds the agents' demand only at the equilibrium's price (solver=lagrangian "
-                "gives it at any)"
-            )
+        assert isinstance(self.solved.problem.space, Grid)
+        self.grid = self.solved.problem.space
+        self.control = _Interpolated(self.grid, self.solved.flow.mean_controls[:, 0]).at
 
     def payment(self, x: Tensor) -> Tensor:
         contract = self.solved.policy
@@ -60,8 +55,13 @@ class GridStrategy:
         )
         if strategy.policy is not None and table is not None:
             start_at(strategy.policy, table, engine.policy_bounds)
-        if not needs_grading(answer.game):
+        if strategy.response.weight.shape[2] == engine.game.state_dim:
             strategy.response = self._costate()
+        elif engine.market:
+            raise NotApplicable(
+                "with a controlled volatility, a grid holds the agents' demand only at the equilibrium's "
+                "price (solver=lagrangian gives it at any)"
+            )
         return strategy.requires_grad_(False)
 
     def _policy(self, t: Tensor, x: Tensor, mu: Population) -> Tensor:
@@ -78,7 +78,7 @@ class GridStrategy:
             problem.values(flow, policy),
         )
         costates = problem.space.minimiser_argument(motions, values[1:])[:, 0]
-        encoder = _Interpolated(self.mesh, costates)
+        encoder = _Interpolated(self.grid, costates)
         network = Network(time_basis.constant(len(costates)), encoder.features, encoder)
         network.weight[0] = torch.eye(encoder.features)
         return network.double()

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.analysis.diffusions.play import Choice, Correction, Play
+from stackelberg_mfg.analysis.diffusions.play import Correction, Play, over_agents
 from stackelberg_mfg.analysis.finding import NotApplicable, Plan
 from stackelberg_mfg.analysis.subject import Subject
 from stackelberg_mfg.analysis.wage import flat_wage, require_within_bounds
@@ -44,7 +44,7 @@ def cooperation(subject: Subject) -> Plan:
 
     def mean_cost(noise: Noise, correction: Correction | None) -> tuple[Tensor, Rollout]:
         costs, rollout = play.costs(noise, correction)
-        return costs.mean(), rollout
+        return play.mean(costs, noise.initial), rollout
 
     planner = _Planner(play, mean_cost, None)
     before, settled = planner.score(), planner.search()
@@ -56,9 +56,6 @@ def cooperation(subject: Subject) -> Plan:
 def _equilibrium_cost(subject: Subject, play: Play) -> Estimate:
     if subject.answer.on_tables:
         return Estimate(float(subject.solution.curves["mean_value"][0]), 0.0)
-    if subject.game.payment:
-        shortfall = subject.answer.score.participation_shortfall
-        return Estimate(subject.game.kappa + shortfall.value, shortfall.stderr)
     samples = (play.draw(play.size, index) for index in range(_REPLICATES))
     rollouts = (play.engine.rollout(play.strategy, noise) for noise in samples)
     cost = Estimate.of(torch.stack([(one.agent_cost - one.martingale()).mean() for one in rollouts]))
@@ -69,7 +66,6 @@ def _equilibrium_cost(subject: Subject, play: Play) -> Estimate:
 def first_best(subject: Subject) -> Plan:
     """She dictates the control, and pays the flat wage at which agents just accept."""
     play = Play(subject)
-    play.require_slopes()
     if declared(subject.game, "risk") and (subject.game.defines("utility") or payment_range(subject.game)):
         raise NotApplicable("a curved or bounded payment cannot insure risk-sensitive agents in full")
     game, strategy = play.equations, copy.deepcopy(play.strategy)
@@ -98,7 +94,7 @@ class _Planner:
 
     def __init__(self, play: Play, objective: Objective, strategy: Strategy | None) -> None:
         self.play, self.objective, engine = play, objective, play.engine
-        encoder = play.encoder(torch.stack([self._inputs(choice) for choice in play.limit]))
+        encoder = play.encoder()
         # The features follow the crowd, wherever she takes it.
         encoder.pinned = False
         basis = time_basis.splines(engine.dates, _KNOTS)
@@ -170,11 +166,5 @@ class _Planner:
         )
 
     def correction(self) -> tuple[Correction, ForwardPass]:
-        forward = ForwardPass(self.network, self.play.size.populations, lambda x: x.mean((-3, -1), True))
-        return lambda date, choice: forward(date, self._inputs(choice)), forward
-
-    def _inputs(self, choice: Choice) -> Tensor:
-        if not self.play.common_noise:
-            return choice.x.mT
-        statistics = self.play.engine.game.statistics(choice.mu)  # type: ignore[attr-defined]
-        return torch.cat([choice.x, statistics.expand(-1, choice.x.shape[1], -1)], -1).mT
+        forward = ForwardPass(self.network, self.play.size.populations, over_agents)
+        return lambda date, choice: forward(date, self.play.inputs(choice)), forward

@@ -15,17 +15,19 @@ from torch import Tensor
 from stackelberg_mfg.analysis.diffusions.grid_strategy import GridStrategy
 from stackelberg_mfg.analysis.finding import NotApplicable
 from stackelberg_mfg.analysis.subject import Subject
+from stackelberg_mfg.analysis.wage import is_topped_up
 from stackelberg_mfg.bellman.answer import BellmanAnswer
+from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.noise import Noise, Size, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.engines import engine_for
-from stackelberg_mfg.equations.declarations import Absorbing, declared, declares
+from stackelberg_mfg.equations.declarations import declared, declares
 from stackelberg_mfg.equations.hamiltonian import derivative, per_agent
-from stackelberg_mfg.equations.payment_bounds import payment_range
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.shared import has_market, has_stock
+from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import Units
 from stackelberg_mfg.equations.view import View
 from stackelberg_mfg.networks.encoders import FixedEncoder
@@ -68,6 +70,7 @@ class Play:
     def __init__(self, subject: Subject) -> None:
         answer, self.seed, self.game = subject.answer, subject.settings.seed, subject.game
         self.grid: GridStrategy | None = None
+        self.equations: Any
         if isinstance(answer, StrategyAnswer):
             self.engine, self.strategy, self.units = answer.engine, answer.strategy, answer.units
             self.equations = answer.engine.game
@@ -97,6 +100,7 @@ class Play:
         self, engine: Engine, strategy: Strategy, noise: Noise, correction: Correction | None = None
     ) -> tuple[Rollout, list[Choice]]:
         hamiltonian, choices, added = engine.hamiltonian, dict[int, Choice](), dict[int, Tensor]()
+        agents = noise.initial.shape[1]
 
         def control(t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, *start: Any) -> Tensor:
             # A market asks several times on a date, at ever better prices.
@@ -109,9 +113,12 @@ class Play:
                 alpha = hamiltonian.best(t, x, p, usual._sharing(mu._price, usual._stock), lam, guess)
             else:
                 alpha = hamiltonian.control(t, x, p, mu, lam, *start)
-            choices[date] = Choice(t, x, alpha, p, mu._with_controls(alpha), lam)
+            # Any further rows stand for absorbed shares of the agents.
+            own = (table[:, :agents] for table in (x, alpha, p))
+            choices[date] = Choice(t, *own, mu._with_controls(alpha), lam[:, :agents])
             if correction and date not in added:
-                added[date] = self.scales[date] * correction(date, choices[date])
+                change = self.scales[date] * correction(date, choices[date])
+                added[date] = torch.nn.functional.pad(change, (0, 0, 0, x.shape[1] - agents))
             played = alpha + added[date] if correction else alpha
             return played if bounds is None else played.clamp(*bounds)
 
@@ -132,9 +139,9 @@ class Play:
         return costs - self._explicit_payment(rollout, choices) if explicit else costs, rollout
 
     def principal_cost(self, noise: Noise) -> Tensor:
-        """In each population. A payment without bounds is topped up, so that agents just accept."""
+        """In each population."""
         rollout, game = self.rollout(self.engine, self.strategy, noise)[0], self.engine.game
-        if game.payment and not payment_range(game):
+        if is_topped_up(game):
             return rollout.principal_cost + rollout.top_up(rollout.agent_cost - game.kappa)
         return rollout.principal_cost + (self.grid.payment(rollout.states[-1]).mean(1) if self.grid else 0)
 
@@ -147,19 +154,11 @@ class Play:
             total = total + hamiltonian * engine.dt - (own.p * (landing - own.x)).sum(-1)
         return total
 
-    def require_slopes(self) -> None:
-        """Corrections are found from the derivative of a mean cost along simulated paths."""
-        if isinstance(declared(self.game, "state_bounds"), Absorbing):
-            raise NotApplicable(
-                "absorption makes an agent's cost jump, so simulated paths do not show its slope"
-            )
-
     def require_costs(self) -> None:
-        """Of `costs`."""
-        self.require_slopes()
+        """Refuse a game that `costs` does not describe."""
         if declared(self.game, "risk"):
             raise NotApplicable("a risk-sensitive agent's cost is no mean over paths")
-        plain = not (declared(self.game, "state_bounds") or declares(self.game, "volatility"))
+        plain = not (declared(self.game, "state_bounds") or declares(self.equations, "volatility"))
         plain &= not (has_market(self.game) or has_stock(self.game))
         if self.strategy.explicit and (self.common_noise or self.strategy.reads_value or not plain):
             raise NotApplicable(
@@ -176,18 +175,41 @@ class Play:
             alpha = choice.alpha.detach().requires_grad_()
             slope = derivative(self.engine.hamiltonian(*choice._replace(alpha=alpha)), alpha, graph=True)
             bends = [derivative(slope[..., i], alpha, graph=False)[..., i] for i in range(alpha.shape[-1])]
-            rows.append(torch.stack(bends, -1).flatten(0, 1).abs().nanmedian(0).values)
+            sizes = torch.stack(bends, -1).flatten(0, 1).abs()
+            rows.append(sizes.where(sizes > 0, torch.nan).nanmedian(0).values)
         curvature = torch.stack(rows).nan_to_num(0, 0, 0)
         least = 1e-3 * curvature.amax(0)
         return curvature.maximum(torch.where(least > 0, least, 1.0)).rsqrt()
 
-    def encoder(self, inputs: Tensor) -> FixedEncoder:
-        """Features of inputs that are spread like these, shaped (dates, populations, inputs, agents)."""
-        variance, centre = torch.var_mean(inputs, (1, 3), keepdim=True)
-        spread = variance.amax(0).sqrt().flatten()
-        size = inputs.abs().amax((0, 1, 3))
-        unit = torch.where(spread > 1e-4 * size, spread, torch.where(size > 0, size, 1.0))
-        width, generator = self.engine.sizing().default_width(Settings()), torch.Generator().manual_seed(0)
-        encoder = FixedEncoder(unit.cpu(), width, len(inputs), generator, recurrent=False).to(inputs)
+    def inputs(self, choice: Choice) -> Tensor:
+        """What an agent's control reads, shaped (populations, inputs, agents)."""
+        if not self.common_noise:
+            return choice.x.mT
+        statistics = self.equations.statistics(choice.mu)
+        return torch.cat([choice.x, statistics.expand(-1, choice.x.shape[1], -1)], -1).mT
+
+    def encoder(self) -> FixedEncoder:
+        """The default solver's features of those inputs, measured from the equilibrium's mean and spread."""
+        engine = self.unpaid
+        architecture = Architecture("feedforward", "t", engine.sizing().default_width(Settings()), 4)
+        encoder = engine.new_strategy(architecture, 0, False, None, False).response.encoder
+        assert isinstance(encoder, FixedEncoder)
+        inputs = torch.stack([self.inputs(choice) for choice in self.limit])
+        centre, variance = encoder.statistics(inputs, over_agents)
         encoder.standardise(variance, centre)
         return encoder
+
+    def membership(self, x: Tensor) -> Tensor:
+        """The indicator of each agent's type, shaped (..., agents, types)."""
+        view = typed(self.equations)
+        return torch.eye(view.count).to(x)[view.labels(x)] if view else torch.ones_like(x[..., :1])
+
+    def mean(self, values: Tensor, x: Tensor) -> Tensor:
+        """Over agents in these states, among whom a rare type may be overrepresented."""
+        membership, view = self.membership(x).flatten(0, 1), typed(self.equations)
+        means = values.flatten() @ membership / membership.sum(0)
+        return means @ view.shares.to(x) if view else means[0]
+
+
+def over_agents(values: Tensor) -> Tensor:
+    return values.mean((-3, -1), keepdim=True)

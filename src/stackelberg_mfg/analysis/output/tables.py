@@ -13,6 +13,7 @@ Content = dict[str, Any]
 
 BENCHMARKS = ("unregulated_cost", "best_constant_cost", "first_best_cost")
 _ERROR = "± s.e."
+_FEWER_DIGITS = {_ERROR: 2, "elasticity": 3}
 
 
 def tables_of(content: Content) -> dict[str, Table]:
@@ -22,14 +23,14 @@ def tables_of(content: Content) -> dict[str, Table]:
 
 
 def for_reading(table: Table) -> Table:
-    """With five digits for a number, or as many as its standard error leaves, and two for that error."""
+    """With five digits for a number, or as many as its standard error leaves."""
     rows = [list(row) for row in table.rows]
     for row in rows:
         for column, value in enumerate(row):
             if isinstance(value, float):
                 has_error = table.header[column + 1 : column + 2] == [_ERROR]
                 digits = _digits(value, row[column + 1] if has_error else None)
-                row[column] = float(f"{value:.{2 if table.header[column] == _ERROR else digits}g}") + 0.0
+                row[column] = float(f"{value:.{_FEWER_DIGITS.get(table.header[column], digits)}g}") + 0.0
     return Table(table.header, rows)
 
 
@@ -53,7 +54,7 @@ def entries(content: Content) -> Iterator[tuple[str, float, float, float, float 
 def _digits(value: float, stderr: float | None) -> int:
     if not (value and stderr and math.isfinite(value / stderr)):
         return 5
-    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2, 1), 7)
+    return min(max(math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr)) + 2, 1), 6)
 
 
 def _pair(figures: Content, key: str) -> list[float | None]:
