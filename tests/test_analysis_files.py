@@ -151,9 +151,9 @@ def test_what_is_refused(smfg, tmp_path):
 def test_a_released_folder_has_its_multiplier_found_again(tmp_path):
     with tarfile.open(ROOT / "tests" / "released" / "runs.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
-    solution = Solution.load(tmp_path / "finished" / "lagrangian")
+    solution = Solution.load(tmp_path / "finished" / "nested")
     found = solution.analyse(parts="sensitivities")["sensitivities"]
     game = EmissionsTax(**solution.game.parameter_values())
     for name, slope in exact_slopes(game, ["k", "price", "impact", "damage"]).items():
         assert found[name] == pytest.approx(slope, 0.02)
-    assert (tmp_path / "finished" / "lagrangian" / "analysis.html").exists()
+    assert (tmp_path / "finished" / "nested" / "analysis.html").exists()

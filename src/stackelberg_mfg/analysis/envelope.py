@@ -37,6 +37,7 @@ from stackelberg_mfg.numerics.search import Search
 from stackelberg_mfg.preparation import in_double_precision
 from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.solvers.lagrangian import LagrangianSolver
+from stackelberg_mfg.solvers.strategy_answer import StrategyAnswer
 
 # The Lagrangian of one game in the user's units, on the sample of noise with this index.
 OnSample = Callable[[int], float]
@@ -54,7 +55,10 @@ class Envelope(ABC):
 
 def envelope_of(solution: Solution) -> Envelope:
     answer = solution._answer
-    return _OnTables(answer) if isinstance(answer, BellmanAnswer) else _OfNetworks(solution.game.solver)
+    if isinstance(answer, BellmanAnswer):
+        return _OnTables(answer)
+    assert isinstance(answer, StrategyAnswer)
+    return _OfNetworks(solution.game.solver, answer.size)
 
 
 class _OnTables(Envelope):
@@ -89,10 +93,10 @@ class _OnTables(Envelope):
 
 
 class _OfNetworks(Envelope):
-    def __init__(self, solver: LagrangianSolver) -> None:
+    def __init__(self, solver: LagrangianSolver, size: Size) -> None:
         engine = solver.engine()
         self.units, self.seed, self.coupled = solver.units, solver.settings.seed, engine.hamiltonian.coupled
-        self.exact, self.size = not engine.budget.fresh_samples, solver.size
+        self.exact, self.size = not engine.budget.fresh_samples, size
         lagrangian = copy.deepcopy(solver.lagrangian)
         if lagrangian.multiplier is not None and not lagrangian.multiplier.any():
             _solve_adjoint(lagrangian, engine, self.size, self.seed, solver.settings.tolerance)

@@ -16,7 +16,8 @@ def price_of_anarchy(subject: Subject) -> Finding:
     plan = (on_chains if has_finite_states(subject.game) else on_diffusions).cooperation(subject)
     selfish, together = plan.cost, _planned(plan)
     low, high = sorted(abs(one.value) for one in (selfish, together))
-    comparable = selfish.value * together.value > 0 and low > 3 * together.stderr + 1e-6 * high
+    slight = 1e-3 * subject.answer.score.control_benefit
+    comparable = selfish.value * together.value > 0 and low > 3 * together.stderr + slight
     figures = {
         **with_stderr("equilibrium_cost", selfish),
         **with_stderr("cooperative_cost", together),
@@ -25,7 +26,7 @@ def price_of_anarchy(subject: Subject) -> Finding:
     }
     notes = ["The payment stays as it is, a function of each agent's own path."] * subject.game.payment
     if not comparable:
-        notes.append("The two costs do not have one sign, so they have no ratio.")
+        notes.append("The two costs differ in sign, or one is about zero, so they have no ratio.")
     elif selfish.value < 0:
         notes.append("Both costs are negative, so the ratio is that of the payoffs.")
     return Finding({"price_of_anarchy": figures}, notes, [] if plan.settled else [_UNSETTLED])

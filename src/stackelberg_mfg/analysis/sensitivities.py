@@ -28,6 +28,8 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 32
 # The standard error that is sought, as a share of the derivative; and the share of what is at stake below
 # which the effect of doubling a parameter is not worth measuring.
 _ACCURACY, _NEGLIGIBLE = 0.005, 0.002
+# Of that negligible effect.
+_ROUNDING = 1e-4
 
 Entry = tuple[int, ...]
 
@@ -115,8 +117,10 @@ class _Differences:
             # Around a smooth extremum the gap shrinks with the step.
             if not gaps[-1] < gaps[0] / 100:
                 raise NotApplicable("the cost has a kink or a jump in it here")
+        if abs(slope) + gap < _ROUNDING * slight:
+            return Estimate(0.0, 0.0)
         samples = [slope]
-        while not self.envelope.exact and (slope or gap) and len(samples) < _MOST_SAMPLES:
+        while not self.envelope.exact and len(samples) < _MOST_SAMPLES:
             samples.append(quotient(len(samples))[0])
             mean, stderr = Estimate.of(torch.tensor(samples, dtype=torch.float64))
             # A few samples may agree by chance, so they must agree better.

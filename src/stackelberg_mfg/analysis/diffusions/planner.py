@@ -12,6 +12,7 @@ from stackelberg_mfg.analysis.diffusions.play import Correction, Play, over_agen
 from stackelberg_mfg.analysis.finding import NotApplicable, Plan
 from stackelberg_mfg.analysis.subject import Subject
 from stackelberg_mfg.analysis.wage import flat_wage, require_within_bounds
+from stackelberg_mfg.certificate.tolerances import EXPLOITABILITY
 from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.noise import Noise
 from stackelberg_mfg.engine.rollout import Rollout
@@ -33,7 +34,9 @@ from stackelberg_mfg.numerics.trust_region import TrustRegion
 _KNOTS, _RIDGE = 20, (1e-2, 3e-2)
 # Of the correction. The cost errs by about its square.
 _TOLERANCE = 0.02
-_MOST_STEPS, _REPLICATES = 150, 8
+_MOST_STEPS, _REPLICATES = 100, 8
+# The share of her saving that she may leave.
+_LEFT = 0.02
 
 Objective = Callable[[Noise, Correction | None], tuple[Tensor, Rollout]]
 
@@ -47,8 +50,10 @@ def cooperation(subject: Subject) -> Plan:
         return play.mean(costs, noise.initial), rollout
 
     planner = _Planner(play, mean_cost, None)
-    before, settled = planner.score(), planner.search()
+    before = planner.score()
+    planner.search()
     saving = Estimate.of(before - planner.score())
+    settled = planner.has_settled(max(saving.value, 0.0))
     return Plan(_equilibrium_cost(subject, play), times(saving, play.units.agent_cost.unit), settled)
 
 
@@ -80,7 +85,9 @@ def first_best(subject: Subject) -> Plan:
     if play.grid and subject.answer.rule is None and game.policy_dim:
         strategy = play.grid.strategy(learning=True)
     planner = _Planner(play, total_cost, strategy if strategy.policy is not None else None)
-    settled, units = planner.search(), play.units
+    planner.search()
+    units = play.units
+    settled = planner.has_settled(subject.stake / units.principal_cost.unit / 4)
     cost = Estimate.of(planner.score())
     with torch.no_grad():
         rollout = total_cost(play.draw(play.size, 0), planner.correction()[0])[1]
@@ -105,8 +112,7 @@ class _Planner:
         for weight in self.policy.weights():
             weight.requires_grad_()
 
-    def search(self) -> bool:
-        """Whether it settled."""
+    def search(self) -> None:
         play, policy, weight = self.play, self.policy, self.network.weight
         box, free = policy.layout(play.engine), torch.full((weight.numel(),), math.inf, dtype=torch.float64)
         layout = Layout(len(free) + box.leaders, torch.cat([-free, box.low]), torch.cat([free, box.high]))
@@ -124,7 +130,18 @@ class _Planner:
             self._move_to(point)
         if not refinement.finished and search.region.center.exists:
             self._move_to(search.region.center.point)
-        return refinement.finished and not search.gave_up
+
+    def has_settled(self, at_stake: float) -> bool:
+        """Whether the slope that fresh samples agree on promises little beside this much."""
+        fresh = [
+            self._evaluate(self.play.draw(self.play.size, 3 * _MOST_STEPS + index)) for index in range(4)
+        ]
+        count = self.network.weight.numel()
+        metric = Metric(fresh[0].leader_metric.grams[:1], [count])
+        slopes = torch.stack([evaluation.gradient[:count] for evaluation in fresh])
+        products = (slopes @ torch.stack([*map(metric.solve, slopes)]).T).fill_diagonal_(0)
+        left = float(products.sum()) / (len(fresh) * (len(fresh) - 1)) / (2 * self.play.engine.game.T)
+        return left <= _LEFT * at_stake + EXPLOITABILITY * self.play.worth
 
     @torch.no_grad()
     def score(self) -> Tensor:
