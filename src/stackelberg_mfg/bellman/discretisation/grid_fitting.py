@@ -231,6 +231,8 @@ class FittedGrid(Discretisation):
         """The box to which agents would go if the grid were far wider, unless they would stay on this one."""
         for factor, nodes in WIDE_GRIDS[self.m]:
             box = self.chart.coordinate(_widened(self.chart.state(mesh.box), factor))
+            if box.equal(mesh.box):
+                break  # The bounds leave nowhere else to go.
             wide = self.diffusion.mesh(self._finite_part(facing, box), torch.full((self.m,), nodes))
             problem = replace(facing, space=grid_on(self.diffusion, wide, monotone=True))
             try:

@@ -4,7 +4,6 @@ The motion is the next state's normal law before any bound acts: its centre, its
 dimensions, its covariance. They are counted in the mesh's narrowest cells.
 """
 
-import itertools
 import math
 from functools import cached_property
 from typing import Any
@@ -26,13 +25,10 @@ from stackelberg_mfg.bellman.nodes.typed_grid import TypedGrid
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import aversion_of
 
-# Without any noise a bound would make the flow jump with the control. This deviation, in cells, is the least
-# along an axis that has one, and it fades exponentially as the game's own grows.
-_LEAST_DEVIATION = 0.15
-# The variance, in cells squared, from which no weight is much below zero.
-_MONOTONE_VARIANCE = 0.5
-# By dimension, the Gauss–Hermite points an axis of a rough estimate.
-_ROUGH_POINTS = {1: 7, 2: 3}
+# Least standard deviations of a step, in cells. Without any noise, a bound would make the flow jump with the
+# control, and an absorbing one would fill the value with steps. From the last on, no weight is much below 0.
+_LEAST_AT_A_BOUND, _LEAST_IF_ABSORBING, _LEAST_IF_MONOTONE = 0.15, 0.4, 0.7
+_ROUGH_POINTS = 7
 
 
 def grid_on(diffusion: Diffusion, mesh: Mesh, monotone: bool = False) -> Grid:
@@ -57,12 +53,7 @@ class GradedGrid(Grid):
         cell, bounds = self.mesh.cell_size, self.diffusion.bounds
         centre = self._in_cells(x + self.game.drift(t, x, alpha, mu, lam) * self.game.dt)
         covariance = self.diffusion.covariance(t, x, alpha, mu, lam) / torch.outer(cell, cell)
-        variance, width = covariance.diagonal(0, -2, -1), self.mesh.chart.stretch(x)
-        least = (_LEAST_DEVIATION * width) ** 2
-        added = least * torch.exp(-(variance / least).clamp_max(50)) * self.mesh.on_bound.any(0)
-        if self.monotone:
-            added = (_MONOTONE_VARIANCE * width**2 - variance).clamp_min(0)
-        covariance = covariance + torch.diag_embed(added)
+        covariance = covariance + torch.diag_embed(self._added_variance(x, covariance.diagonal(0, -2, -1)))
         if bounds and bounds.absorbing:
             centre = centre + (x >= bounds.high).double() - (x <= bounds.low).double()
             covariance = torch.where(bounds.absorbed(x)[..., None], 0, covariance)
@@ -83,25 +74,18 @@ class GradedGrid(Grid):
 
     def estimate(self, motion: Tensor, values: Tensor) -> Tensor:
         """By quadrature and linear interpolation, but a jump at a bound is weighed by its exact chance."""
+        motion, level = motion.float(), values.median()
         centre, deviation = motion[..., : self.m], motion[..., self.m : 2 * self.m].sqrt()
-        table = values.view(self.mesh.shape)
-        continuous, total = table.clone(), torch.zeros_like(centre[..., 0])
+        continuous, total = (values - level).float().view(self.mesh.shape), torch.zeros_like(centre[..., 0])
         for side, axis in self.mesh.on_bound.nonzero().tolist():
             jump = continuous.select(axis, -side) - continuous.select(axis, 1 - 3 * side)
             continuous.select(axis, -side).sub_(jump)
-            beyond = (self._ends[side, axis] - centre[..., axis]) * (1 - 2 * side)
-            chance = torch.special.ndtr(beyond / (deviation[..., axis] + 1e-300))
+            beyond = (float(self._ends[side, axis]) - centre[..., axis]) * (1 - 2 * side)
+            chance = torch.special.ndtr(beyond / (deviation[..., axis] + 1e-30))
             total += chance * self._interpolated(jump.unsqueeze(axis), centre)
-        correlation = (motion[..., -1] / (deviation.prod(-1) + 1e-300)).clamp(-1, 1)
-        points, weights = np.polynomial.hermite_e.hermegauss(_ROUGH_POINTS[self.m])
-        for chosen in map(list, itertools.product(range(len(points)), repeat=self.m)):
-            z = torch.from_numpy(points[chosen])
-            if self.m == 2:
-                second = correlation * z[0] + (1 - correlation**2).sqrt() * z[1]
-                z = torch.stack([z[0].expand_as(second), second], -1)
-            share = math.prod(weights[chosen] / weights.sum())
-            total += share * self._interpolated(continuous, centre + deviation * z)
-        return total
+        for share, shock in _shocks(deviation, motion[..., -1]):
+            total.add_(self._interpolated(continuous, centre + shock), alpha=share)
+        return total.double() + level
 
     @cached_property
     def _axes(self) -> list[SplineAxis]:
@@ -112,6 +96,16 @@ class GradedGrid(Grid):
             )
         ]
 
+    def _added_variance(self, x: Tensor, variance: Tensor) -> Tensor:
+        cell, bounded, bounds = self.mesh.chart.stretch(x), self.mesh.on_bound.any(0), self.diffusion.bounds
+        if self.monotone:
+            return ((_LEAST_IF_MONOTONE * cell) ** 2 - variance).clamp_min(0)
+        if bounds and bounds.absorbing and not self.diffusion.varies:
+            return ((_LEAST_IF_ABSORBING * cell) ** 2 - variance).clamp_min(0) * bounded
+        # Smoothly, as a variance may be chosen.
+        least = (_LEAST_AT_A_BOUND * cell) ** 2
+        return least * torch.exp(-(variance / least).clamp_max(50)) * bounded
+
     def _in_cells(self, x: Tensor) -> Tensor:
         return (x - self.x[0]) / self.mesh.cell_size
 
@@ -120,8 +114,26 @@ class GradedGrid(Grid):
         return torch.stack(torch.broadcast_tensors(*entries, *covariance[..., 0, 1:].unbind(-1)), -1)
 
     def _interpolated(self, table: Tensor, cells: Tensor) -> Tensor:
-        position = self.mesh.position(self.x[0] + cells * self.mesh.cell_size)
-        return linearly(table, 2 * position / self._last_cell - 1)
+        """`mesh.position`, written out for speed: a scan spends most of its time here."""
+        mesh, (centre, scale) = self.mesh, self.mesh.chart.grading
+        u = torch.addcmul(((self.x[0] - centre) / scale).float(), cells, (mesh.cell_size / scale).float())
+        asinh = (u * u).add_(1).sqrt_().add_(u.abs()).log_().copysign_(u)
+        half = mesh.cell_size * self._last_cell / 2
+        return linearly(
+            table, torch.addcmul((-1 - mesh.corner / half).float(), asinh, (scale / half).float())
+        )
+
+
+def _shocks(deviation: Tensor, covariance: Tensor) -> list[tuple[float, Tensor]]:
+    """A few shocks with their weights: Gauss–Hermite's on a line, and two along each noise in a plane."""
+    if deviation.shape[-1] == 1:
+        points, weights = np.polynomial.hermite_e.hermegauss(_ROUGH_POINTS)
+        return [(share, z * deviation) for z, share in zip(points, weights / weights.sum(), strict=True)]
+    first, second = deviation.unbind(-1)
+    shared = covariance / (first + 1e-30)
+    own = (second**2 - shared**2).clamp_min(0).sqrt()
+    noises = torch.stack([first, shared], -1), torch.stack([0 * own, own], -1)
+    return [(0.25, side * math.sqrt(2) * noise) for noise in noises for side in (-1, 1)]
 
 
 class _GradedLaw(GridLaw):

@@ -37,22 +37,22 @@ class GradedChart(Chart):
         return self.coordinate(self.bounds)
 
     def coordinate(self, x: Tensor) -> Tensor:
-        centre, scale = self._grading
+        centre, scale = self.grading
         return scale * ((x.clamp(*self.bounds) - centre) / scale).asinh()
 
     def state(self, y: Tensor) -> Tensor:
-        centre, scale = self._grading
+        centre, scale = self.grading
         inside = (centre + scale * (y / scale).sinh()).clamp(*self.bounds)
         return inside.where(y > self.limits[0], self.bounds[0]).where(y < self.limits[1], self.bounds[1])
 
     def stretch(self, x: Tensor) -> Tensor:
-        centre, scale = self._grading
+        centre, scale = self.grading
         return (1 + ((x - centre) / scale) ** 2).sqrt()
 
     def within(self, box: Tensor) -> Tensor:
         """A bound nearby is always reached, as it may be what keeps the agents away."""
         gap = (box - self.limits) * torch.tensor([[1], [-1]])
-        farthest = _FARTHEST * self._grading[1]
+        farthest = _FARTHEST * self.grading[1]
         return torch.where(gap < (box[1] - box[0]) / 2, self.limits, box).clamp(-farthest, farthest)
 
     def covering(self, box: Tensor, shape: Tensor, through: Tensor) -> Mesh:
@@ -65,7 +65,7 @@ class GradedChart(Chart):
         return GradedMesh(tuple(low.tolist()), tuple(spacing.tolist()), plain.shape, self)
 
     @cached_property
-    def _grading(self) -> tuple[Tensor, Tensor]:
+    def grading(self) -> tuple[Tensor, Tensor]:
         return self.bounds.new_tensor(self.centre), self.bounds.new_tensor(self.scale)
 
 
