@@ -26,8 +26,9 @@ def discretise(game: Any) -> Discretisation:
 
 
 def quicker_on_a_grid(game: Any) -> bool:
-    """In one dimension, a bound or a varying volatility costs a grid little, and sampled paths much."""
-    return bool(game.state_dim == 1 and (needs_grading(game) or payment_range(game)))
+    """In one dimension, a bound, a varying volatility or a type costs a grid little, and particles much."""
+    costly = needs_grading(game) or payment_range(game) or declared(game, "types")
+    return bool(game.state_dim == 1 and costly)
 
 
 def beyond_a_grid(game: Any) -> str | None:

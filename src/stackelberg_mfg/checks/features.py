@@ -9,7 +9,7 @@ import torch
 from stackelberg_mfg.checks.code import class_members
 from stackelberg_mfg.checks.shared import check_stock_is_whole
 from stackelberg_mfg.checks.types import check_types
-from stackelberg_mfg.equations.agent_types import first_type
+from stackelberg_mfg.equations.agent_types import each_type
 from stackelberg_mfg.equations.bounds import as_bounds
 from stackelberg_mfg.equations.declarations import DECLARATIONS, Declaration, declared, declares
 from stackelberg_mfg.equations.payment_bounds import payment_range
@@ -75,8 +75,9 @@ def check_declarations(game: BaseGame) -> None:
     check_stock_is_whole(game)
     check_types(game)
     for member, check in _CHECKS.items():
-        if declaration := declared(first_type(game), member):
-            check(first_type(game), declaration)
+        for one in each_type(game):
+            if declaration := declared(one, member):
+                check(one, declaration)
 
 
 def check_combination(game: BaseGame, settings: Settings) -> None:

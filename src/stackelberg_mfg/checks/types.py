@@ -15,7 +15,10 @@ from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.parameters import STRUCTURE
 from stackelberg_mfg.settings import Settings
 
-_INSTEAD = {"control_bounds": " Write the method control_bounds(self, t, x, mu, lam), which may."}
+_INSTEAD = {
+    "control_bounds": " Write the method control_bounds(self, t, x, mu, lam), which may.",
+    "discounting": " Only the agents' rate may, and not beside a payment or `entropy`.",
+}
 
 
 def check_types(game: BaseGame) -> None:
@@ -25,6 +28,8 @@ def check_types(game: BaseGame) -> None:
     ours = (key for key in (*sorted(STRUCTURE), "rho", *game._also_read) if hasattr(base_class(game), key))
     common = {key: [getattr(one, key) for one in alone] for key in ours}
     common |= {key: [declared(one, key) for one in alone] for key in DECLARATIONS if key != "types"}
+    if declared(game, "discounting") and not (game.payment or ("entropy" in common and game.entropy)):
+        common["discounting"] = [rates.principal for rates in common["discounting"]]
     if game.payment:
         xi = torch.linspace(0.1, 2, 5).to(game._like)
         common["utility"] = [one.utility(xi) for one in alone]

@@ -84,6 +84,12 @@ def agent_types(game: Any) -> AgentTypes | None:
         _asking.reset(token)
 
 
+def each_type(game: Any) -> list[Any]:
+    """As `AgentTypes.games`. A game without types is its only one."""
+    types = agent_types(game)
+    return types.games() if types else [game]
+
+
 def first_type(game: Any) -> Any:
     """The game with one type's parameters, whose lists all belong to components."""
     types = agent_types(game)

@@ -25,7 +25,7 @@ class TypedStates(Typed):
         self._eye = torch.eye(self.own_dim).to(game._like)
 
     def labels(self, x: Tensor) -> Tensor:
-        return x.argmax(-1) // self.own_dim
+        return (torch.arange(self.state_dim, device=x.device) // self.own_dim).expand(x.shape[:-1])
 
     def own_states(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, (self.count, -1)).sum(-2)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engines import engine_for
-from stackelberg_mfg.equations.agent_types import agent_types
+from stackelberg_mfg.equations.agent_types import each_type
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.stated import equations_for
 from stackelberg_mfg.errors import InputError, unknown_name
@@ -112,7 +112,7 @@ class BaseGame(Trainable):
         steps = self.T / self.dt
         whole = np.isfinite(steps) and abs(steps - round(steps)) <= 1e-9 * steps
         self.require("dt", whole, f"must divide T = {self.T:g} into a whole number of steps")
-        for game in types.games() if (types := agent_types(self)) else [self]:
+        for game in each_type(self):
             game.require_single("kappa")
             game._validate_dynamics()
         super()._require_valid_parameters()
