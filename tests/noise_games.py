@@ -119,7 +119,9 @@ class Merton(Game):
         return 0 * x
 
     def terminal_cost(self, x, mu, lam):
-        return x ** (1 - self.aversion) / (self.aversion - 1)
+        """Continued by a parabola below a wealth that nobody comes near."""
+        above, below, gamma = x.clamp_min(0.2), (x - 0.2).clamp_max(0), self.aversion
+        return above ** (1 - gamma) / (gamma - 1) - below * 0.2**-gamma * (1 - gamma * below / 0.4)
 
     def best_shares(self):
         """Merton's direction, at the size that is best for one normal step."""

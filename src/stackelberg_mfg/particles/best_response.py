@@ -107,9 +107,16 @@ class _Deviation:
     steering: Change | None
 
     def gains(
-        self, noise: Noise, shares: tuple[float, ...] = (1.0,), nudges: Tensor | None = None
+        self,
+        noise: Noise,
+        shares: tuple[float, ...] = (1.0,),
+        nudges: Tensor | None = None,
+        wariness: float = 0.0,
     ) -> tuple[Tensor, ForwardPass, Trajectories]:
-        """Her gain in each population from each share of the network's output. `nudges` are added to it."""
+        """Her gain in each population from each share of the network's output. `nudges` are added to it.
+
+        `wariness` times the variance of that mean is taken from it.
+        """
         members, like = noise.initial.shape[1], self.diffusion.like
         copies = members // len(shares)
         weights = torch.cat([like.new_zeros(members), like.new_tensor(shares).repeat_interleave(copies)])[
@@ -129,7 +136,9 @@ class _Deviation:
             return own + added[step.date] if added else own
 
         gains, paths = gains_of_copies(ensemble, self.strategy, change, nearby=not self.steering)
-        return gains.unflatten(1, (len(shares), copies)).mean(-1).T, forward, paths
+        gains = gains.unflatten(1, (len(shares), copies))
+        doubt = wariness * gains.var(-1) / gains[:, 0].numel() if wariness else 0
+        return (gains.mean(-1) - doubt).T, forward, paths
 
     def gain_on_fresh_noise(self, size: Size, seed: int) -> Estimate:
         """Half and full deviations give a parabola, whose best point sheds what she learned of the training
@@ -200,9 +209,13 @@ class _Deviation:
                 centre, variance = self.gains(noise)[1].input_statistics()
             network.encoder.standardise(variance, centre)
         idle, metric, best = 0, None, (-torch.inf if self.steering else 0.0, torch.zeros_like(unbounded))
+        # If she chooses her noise, she could otherwise bet without limit on the luck of this sample.
+        wariness = (
+            1 / (_NEGLIGIBLE * control_benefit) if self.diffusion.hessian and not self.steering else 0.0
+        )
         for _ in range(_MOST_EVALUATIONS):
             with torch.enable_grad():
-                gains, forward, paths = self.gains(noise)
+                gains, forward, paths = self.gains(noise, wariness=wariness)
                 (gradient,) = torch.autograd.grad(-gains.mean(), weight)
             if metric is None:
                 if self.steering:

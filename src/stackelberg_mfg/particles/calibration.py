@@ -34,7 +34,9 @@ def standardise_inputs(
     noise = diffusion.draw(Size(agents, min(size.populations, 16)), seed_of(seed, "weights"))
     with torch.no_grad():
         paths = PathCosts(Trajectories(Ensemble(diffusion, noise), strategy)).paths
-    paths.standardise(beyond=0)
+    # Untrained agents who choose their noise show nothing of their spread, so features keep the state's unit.
+    if diffusion.hessian is None:
+        paths.standardise(beyond=0)
     encoder = strategy.response.encoder
     assert isinstance(encoder, FixedEncoder)
     before, after = trial_step(noise)

@@ -21,6 +21,7 @@ from stackelberg_mfg.equations.volatility import constant_volatility, volatility
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.hessian import Hessian, SecondOrderHamiltonian, reads_control
+from stackelberg_mfg.particles.hessian_scale import HessianScale
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals, negated
 from stackelberg_mfg.particles.sigma import Sigma
 from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
@@ -50,12 +51,17 @@ class Diffusion(Dynamics):
         self.origin, differs = sample.mean(0), (sample != sample[0]).any(0)
         self.random_start, self.noise_variance = bool(differs.any()), self._noise_variance()
         # The spread that each component would have at T without any drift or, if none, how far it travels.
+        # Agents who choose their noise may take far more than the neutral control gives.
         spread = (differs * sample.var(0) + self.noise_variance).sqrt()
+        chosen_noise = self._volatility_reads_control()
+        if chosen_noise and self._trial_runs:
+            spread = spread.maximum(self._trial_runs.spread())
         self.unit = spread if (spread > 0).all() else spread.where(spread > 0, self._reach())
         self.unit[own_dim(game) :] = _LABEL_UNIT
         self.walls = None if bounds is None else Walls(bounds, self.unit)
         self.hessian: Hessian | None = None
-        if second_order := self._second_order_hamiltonian():
+        if chosen_noise:
+            second_order = SecondOrderHamiltonian(self, self.sigma_at, self._trial_arguments(0.5), self.unit)
             self.hamiltonian, self.hessian = second_order, second_order.hessian
             # The trials have measured any market without Γ.
             vars(self).pop("market", None)
@@ -71,12 +77,9 @@ class Diffusion(Dynamics):
         """The game's `volatility`."""
         return Sigma.of(self.game.volatility(t, x, alpha, mu, lam), x)
 
-    def first_costate(self) -> Tensor:
-        """Where training starts: p, and Γ if the Hamiltonian reads it."""
-        p, hamiltonian = torch.zeros_like(self.origin), self.hamiltonian
-        return (
-            torch.cat([p, hamiltonian.first_guess]) if isinstance(hamiltonian, SecondOrderHamiltonian) else p
-        )
+    def hessian_scale(self) -> HessianScale | None:
+        """For a new strategy."""
+        return self.hamiltonian.scale() if isinstance(self.hamiltonian, SecondOrderHamiltonian) else None
 
     def within_bounds(self, x: Tensor) -> Tensor:
         return x if self.state_bounds is None else x.clamp(*self.state_bounds)
@@ -164,11 +167,10 @@ class Diffusion(Dynamics):
             count = self.sigma(*trial_arguments(self, few, self._crowd, 0.0)).shape[-1]
         return torch.eye(count).to(self.like)
 
-    def _second_order_hamiltonian(self) -> SecondOrderHamiltonian | None:
+    def _volatility_reads_control(self) -> bool:
         with suppress(Exception):
-            if self.varying and reads_control(self.sigma_at, arguments := self._trial_arguments(0.5)):
-                return SecondOrderHamiltonian(self, self.sigma_at, arguments, self.unit)
-        return None
+            return self.varying and reads_control(self.sigma_at, self._trial_arguments(0.5))
+        return False
 
     def _reach(self) -> Tensor:
         """For a component that nothing moves, its size or one."""

@@ -9,9 +9,6 @@ from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
 
-# A noise is faint if by T it spreads the state by less than this share of its unit.
-_FAINT_NOISE = 0.05
-
 
 def displaced(step: Step, displacement: Tensor, played: Tensor | None = None) -> Step:
     """Perturb the copies: `displacement` must be zero for members. `played` is the control that causes it."""
@@ -28,13 +25,6 @@ def with_control(ensemble: Ensemble, step: Step, played: Tensor) -> Step:
             next_x=moved, shock=shock._replace(sigma=step.shock.sigma), played_sigma=shock.sigma
         )
     return displaced(step, (diffusion.drift(*arguments) - step.drift) * diffusion.dt, played)
-
-
-def pull_of(diffusion: Diffusion, step: Step) -> Tensor:
-    """The shock over its covariance. It fades where there is next to no noise, from which to learn Γ."""
-    assert step.shock.sigma is not None
-    ridge = (_FAINT_NOISE * diffusion.unit) ** 2 / diffusion.game.T
-    return step.shock.sigma.per_variance(step.shock.own, ridge) / diffusion.dt
 
 
 def with_second_order(diffusion: Diffusion, step: Step) -> Step:

@@ -9,6 +9,7 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks.network import ForwardPass, Network
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.hessian_scale import hessian_scale_of
 
 
 class Feedback:
@@ -45,9 +46,10 @@ class Feedback:
         return self._join(x, mu if self.strategy.reads_population else None, y)
 
     def costate(self, date: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """p and any Γ, and the features in which they are linear."""
+        """p and any Γ, and the features from which they come."""
         response = self.passes["response"]
-        return response(date, inputs), response.features[-1]
+        outputs, scale = response(date, inputs), hessian_scale_of(self.strategy)
+        return scale.costate(outputs) if scale else outputs, response.features[-1]
 
     def _join(self, x: Tensor, mu: Population | None, y: Tensor | None = None) -> Tensor:
         parts = [x.mT]

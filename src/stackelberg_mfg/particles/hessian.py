@@ -13,8 +13,15 @@ from torch import Tensor
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.hamiltonian import Hamiltonian, derivative, per_agent
 from stackelberg_mfg.equations.population import Population
+from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.hessian_scale import HessianScale
 from stackelberg_mfg.particles.sigma import Sigma
 from stackelberg_mfg.particles.trial_runs import Arguments
+
+# Γ's first guess as a multiple of the costs' curvature, and its floor as a share of that guess.
+_CAUTION, _LEAST_SHARE = 2, 1e-6
+# The largest tolerance for risk, as a multiple of the population's median.
+_BOLDEST = 5
 
 SigmaAt = Callable[[Tensor, Tensor, Tensor, Population, Tensor], Sigma]
 
@@ -57,11 +64,6 @@ class Hessian:
         half = torch.zeros_like(pull).index_add(-1, self.rows, psi * pull[..., self.columns] / 2)
         return half.index_add(-1, self.columns, psi * pull[..., self.rows] / 2)
 
-    def errors(self, slopes: Tensor, pull: Tensor) -> Tensor:
-        """Γ's errors, from those of the value's gradient where steps land: `displacement`, transposed."""
-        a, b = self.rows, self.columns
-        return (slopes[..., a] * pull[..., b] + slopes[..., b] * pull[..., a]) / 2
-
 
 class SecondOrderHamiltonian(Hamiltonian):
     """Its `drift` is b, followed by what multiplies Γ."""
@@ -90,12 +92,12 @@ class SecondOrderHamiltonian(Hamiltonian):
         """A costate without Γ, as trials before training have, gets the first guess."""
         if p.shape[-1] == self.hessian.m:
             p = torch.cat([p, self.first_guess.expand(*p.shape[:-1], -1)], -1)
-        return super().best(t, x, p.maximum(self._least), mu, lam, guess, through)
+        return super().best(t, x, self._convex(p, mu), mu, lam, guess, through)
 
     @cached_property
     @torch.no_grad()
     def first_guess(self) -> Tensor:
-        """Γ from the costs' own curvature at the start. At Γ = 0 an investor would take any risk."""
+        """A multiple of the costs' own curvature at the start. At Γ = 0 an investor takes any risk."""
         game, (t, x, alpha, mu, lam) = self.game, self._arguments
 
         def cost(x: Tensor) -> Tensor:
@@ -107,17 +109,37 @@ class SecondOrderHamiltonian(Hamiltonian):
             [(cost(x + step) + cost(x - step) - 2 * here).abs().nanmedian() for step in steps]
         )
         known = (bends > 100 * torch.finfo(x.dtype).eps * here.abs().nanmedian()) & bends.isfinite()
-        curvatures = torch.where(known, 16 * bends, 1).to(x) / self._unit**2
+        curvatures = _CAUTION * torch.where(known, 16 * bends, 1).to(x) / self._unit**2
         noisy = (self.drift(t, x, alpha, mu, lam)[..., self.hessian.m :] != 0).flatten(0, -2).any(0)
         return curvatures[self.hessian.rows] * (self.hessian.diagonal & noisy)
 
+    def scale(self) -> HessianScale:
+        hessian, level = self.hessian, self.first_guess
+        slope = (self._unit[hessian.rows] * self._unit[hessian.columns]).rsqrt()
+        return HessianScale(level, slope, ((self._critical == 0) & (level > 0)).to(level))
+
+    def _convex(self, costate: Tensor, mu: Population) -> Tensor:
+        """With a floor under Γ's diagonal, a little above where an unbounded control would have no minimum.
+
+        The true Γ is above that point, but a network's need not be, early in training or far out. An investor
+        takes risk in proportion to |p| / Γ, so the floor keeps that within a multiple of its median.
+        """
+        hessian, critical = self.hessian, self._critical
+        if critical.isinf().all():
+            return costate
+        p, gamma = costate[..., : hessian.m], costate[..., hessian.m :]
+        slopes, least = p.abs()[..., hessian.rows], self.first_guess * _LEAST_SHARE
+        tolerances = shards.gather(mu._of_members((slopes / gamma.maximum(least)).detach())).nan_to_num(
+            0, 0, 0
+        )
+        boldest = _BOLDEST * tolerances.median(-2, keepdim=True).values
+        floor = least + slopes * torch.where(boldest > 0, 1 / boldest, 0) - 0.9 * critical
+        return torch.cat([p, gamma.maximum(floor)], -1)
+
     @cached_property
     @torch.no_grad()
-    def _least(self) -> Tensor:
-        """A floor under Γ's diagonal, a little above where an unbounded control would have no minimum.
-
-        The true Γ is above that point, but a network's need not be, early in training or far out.
-        """
+    def _critical(self) -> Tensor:
+        """How negative each entry of Γ may be, before it outweighs the running cost's curvature."""
         (t, x, alpha, mu, lam), m = self._arguments, self.hessian.m
         low, high = self.bounds or (self.neutral - torch.inf, self.neutral + torch.inf)
         critical = torch.full_like(self.first_guess, torch.inf)
@@ -127,8 +149,7 @@ class SecondOrderHamiltonian(Hamiltonian):
             risks = _bend([self.drift(t, x, own, mu, lam)[..., m:] for own in controls])
             ratios = torch.where(risks > 0, costs.clamp_min(0)[..., None] / risks, torch.inf)
             critical = critical.minimum(ratios.nan_to_num(torch.inf, torch.inf).flatten(0, -2).amin(0))
-        floor = (self.first_guess / 50 - 0.9 * critical).where(self.hessian.diagonal, -torch.inf)
-        return torch.nn.functional.pad(floor, (m, 0), value=-torch.inf)
+        return critical.where(self.hessian.diagonal, torch.inf)
 
 
 def _bend(values: list[Tensor]) -> Tensor:

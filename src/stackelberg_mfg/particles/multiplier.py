@@ -16,7 +16,9 @@ from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.explorers import Comparison, comparison
-from stackelberg_mfg.particles.extensions import displaced, pull_of
+from stackelberg_mfg.particles.extensions import displaced
+from stackelberg_mfg.particles.hessian_equation import along_shock
+from stackelberg_mfg.particles.hessian_scale import hessian_scale_of
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.tilted import with_multiplier
@@ -41,7 +43,7 @@ def rollout_with_multiplier(
     populations, members, _ = noise.initial.shape
     copies = copy_count(Size(members * ranks, populations), game.state_dim) // ranks
     # Pairs are made for their gradient. Where only the value is asked for, the plain difference gives it.
-    if response.learned_features and diffusion.integrable and torch.is_grad_enabled():
+    if response.learned_features and diffusion.integrable and multiplier.weight.requires_grad:
         # ψ divides a mean over the members by one over the copies. With few copies a feature, that biases the
         # principal's gradient unless both are the same agents.
         if copies * ranks * populations < _COPIES_PER_FEATURE * response.weight.shape[1]:
@@ -54,13 +56,15 @@ def rollout_with_multiplier(
         rollout.multiplier_term = term
         return rollout
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
-    pairs = comparison(diffusion, noise, copies)
+    pairs, scale = comparison(diffusion, noise, copies), hessian_scale_of(strategy)
 
     def along_psi(step: Step) -> Step:
         delta, sides = torch.bmm(psi[step.date], step.features).mT, pairs.sides[step.date]
-        if hessian := diffusion.hessian:
-            with_shock = hessian.displacement(delta[..., hessian.m :], pull_of(diffusion, step))
-            delta = delta[..., : hessian.m] + _unforeseen(with_shock, step.features, sides.abs(), members)
+        if scale:
+            m = game.state_dim
+            delta = delta[..., :m] + along_shock(
+                diffusion, step, delta[..., m:] / scale.derivative(step.costate), sides.abs()
+            )
         delta = delta * sides
         return displaced(step, delta if pairs.kicks is None else delta + pairs.kicks[step.date])
 
@@ -112,18 +116,6 @@ def _rollout_with_pairs(
     rollout = ParticleRollout(copies.costs)
     rollout.multiplier_term = shards.average(term + (change - change.detach()))
     return rollout
-
-
-def _unforeseen(moves: Tensor, features: Tensor, tested: Tensor, members: int) -> Tensor:
-    """Moves of mean zero, less what the features predict of them by chance among the `tested` copies.
-
-    Otherwise any error in p would enter Γ's equation as noise, magnified by one over the shock.
-    """
-    features = features.detach()
-    own = (features * tested.mT)[..., members:]
-    gram, overlap = (shards.average((own @ other).mean(0)).double() for other in (own.mT, moves[:, members:]))
-    ridge = 1e-4 * gram[0, 0] * torch.eye(len(gram)).to(gram)
-    return moves - features.mT @ torch.linalg.solve_ex(gram + ridge, overlap).result.to(moves)
 
 
 @torch.no_grad()

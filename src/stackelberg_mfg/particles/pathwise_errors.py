@@ -9,7 +9,7 @@ from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Step
-from stackelberg_mfg.particles.extensions import displaced, pull_of
+from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.paths import Trajectories
 
 
@@ -26,7 +26,4 @@ def pathwise_errors(diffusion: Diffusion, strategy: Strategy, noise: Noise) -> t
     costs = PathCosts(paths)
     residual = (costs.accrued + costs.utility + costs.curvature_term())[:, members:].sum()
     errors = torch.stack(torch.autograd.grad(residual, [step.displacement for step in steps]))  # type: ignore[misc]
-    if diffusion.hessian:
-        pulls = torch.stack([pull_of(diffusion, step).detach() for step in steps])
-        errors = torch.cat([errors, diffusion.hessian.errors(errors, pulls)], -1)
     return paths, errors[:, :, members:]

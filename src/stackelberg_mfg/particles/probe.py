@@ -28,8 +28,12 @@ class ParticleProbe(Probe):
         return replace(probe, p=torch.cat([probe.p, gamma], -1))
 
     def with_possible_costate(self) -> Self:
-        m, first = self.x.shape[-1], self.dynamics.first_costate()
-        return replace(self, p=torch.cat([self.p[..., :m], self.p[..., m:].maximum(first[m:])], -1))
+        """Where the Hamiltonian reads Γ, one on which its floor does not act."""
+        m, scale = self.x.shape[-1], self.dynamics.hessian_scale()
+        if scale is None:
+            return self
+        p = self.p[..., :m].tanh() + self.p[..., :m].sign()
+        return replace(self, p=torch.cat([p / 2, self.p[..., m:].maximum(scale.level)], -1))
 
     @staticmethod
     def _states_and_law(

@@ -118,7 +118,7 @@ class ParticleRollout(Rollout):
             return float(self.costs.utility.std())
         if name == "payment":
             return float(self.costs.payment.std())
-        return float(self.paths.whole_costates.square().mean((0, 1, 2)).sum().sqrt())
+        return float(self.paths.costates.square().mean((0, 1, 2)).sum().sqrt())
 
     def payment_change(self, by_gram: float, by_incentive: float) -> float:
         """Many payments give the same incentives at the same cost, so a payment has moved as far as z has."""

@@ -12,7 +12,7 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.particles.normals import balanced_normals
 from stackelberg_mfg.particles.volatility import pseudo_inverse
 
-_SIZES = 4.0 ** torch.arange(-15, 16, dtype=torch.float64)
+_SIZES = 2.0 ** torch.arange(-26, 27, dtype=torch.float64)
 _MOST_DIRECTIONS = 4
 
 # From t, states, any controls and λ, to the population that equations read.
@@ -96,22 +96,33 @@ class TrialRuns:
         costs += _means(x, game.terminal_cost(*ends), game.principal_terminal_cost(*ends))
 
         self._costs, self._distances = costs, travel.maximum(gap)
+        self._spreads = _size(x - x[:, :1] - (x - x[:, :1]).mean(1, keepdim=True))
         self.movable = (gap.nan_to_num(0) > 0).any(0)
 
     def reach(self) -> Tensor:
         """How far each component goes under the controls that suit the agents or, if those leave it at rest,
         the principal or both. Zero if none of these moves it."""
-        reach = torch.zeros_like(self._distances[0])
+        return self._under_best_controls(self._distances)
+
+    def spread(self) -> Tensor:
+        """Likewise, how far the agents lie apart at T."""
+        return self._under_best_controls(self._spreads)
+
+    def _under_best_controls(self, sizes: Tensor) -> Tensor:
+        found = torch.zeros_like(sizes[0])
         for cost in (*self._costs, self._costs.sum(0)):
             rows = [0, *self._best_rows(cost.nan_to_num(torch.inf, torch.inf, torch.inf))]
-            reach = reach.where(reach > 0, self._distances[rows].nan_to_num(0, 0, 0).amax(0))
-        return reach
+            found = found.where(found > 0, sizes[rows].nan_to_num(0, 0, 0).amax(0))
+        return found
 
     @staticmethod
     def _best_rows(cost: Tensor) -> list[int]:
-        """Of each ladder, the size that saves most, unless that is rounding or more is always better."""
-        least, size = cost[1:].view(-1, len(_SIZES)).min(1)
-        saves = least < cost[0] - 100 * torch.finfo(cost.dtype).eps * least.abs()
+        """Of each ladder, the first minimum, unless what it saves is rounding or more is always better."""
+        costs, rounding = cost[1:].view(-1, len(_SIZES)), 100 * torch.finfo(cost.dtype).eps
+        lowest = costs.cummin(1).values
+        beyond = (costs > lowest + rounding * lowest.abs()).cumsum(1) > 0
+        least, size = costs.masked_fill(beyond, torch.inf).min(1)
+        saves = least < cost[0] - rounding * least.abs()
         ladders = (saves & (size < len(_SIZES) - 1)).nonzero()[:, 0]
         rows: list[int] = (1 + ladders * len(_SIZES) + size[ladders]).tolist()
         return rows
