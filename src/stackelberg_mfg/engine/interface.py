@@ -70,8 +70,12 @@ class Engine(Dynamics):
     ) -> Strategy:
         """Untrained networks. With `terminal_policy`, a cost reads λ(T), which gets a weight of its own."""
 
-    def standardise_inputs(self, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep) -> None:
-        """Choose the origin and the scale from which fixed hidden layers measure their inputs."""
+    def standardise_inputs(self, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep) -> bool:
+        """Choose the origin and the scale from which fixed hidden layers measure their inputs.
+
+        Says whether the trial step overshot.
+        """
+        return False
 
     # In training.
 

@@ -27,6 +27,7 @@ _PRINCIPALS_RIDGE = (1e-2, 3e-2)
 _JITTER = 1e-5
 _COSTATE_ERROR = 2e-3
 _SAMPLE_ERROR = 0.1
+_DAMPED_STEPS, _DAMPING = 3, 0.25
 
 
 class Lagrangian(nn.Module):
@@ -123,21 +124,33 @@ class Lagrangian(nn.Module):
         """The agents' residual before and after one Gauss–Newton step, which is then taken back."""
         if self.multiplier is None:
             return 0.0, 0.0
-        first, leaders = self.measure(engine, noise), self.layout(engine).leaders
+        first = self.measure(engine, noise)
         if not first.finite:
             return math.inf, math.inf
-        metric = first.follower_metric
-        step = metric.solve(first.gradient[leaders:].chunk(2)[1])
-        trial = first.point.clone()
-        trial[leaders : leaders + len(step)] -= step
-        self.move_to(trial, metric)
-        second = self.measure(engine, noise)
-        self.move_to(first.point, metric)
+        step, before = self._agents_step(first)
+        self.move_to(first.point - step, first.follower_metric)
+        after = self._agents_step(self.measure(engine, noise))[1]
+        self.move_to(first.point, first.follower_metric)
         self.zero_grad()
-        if not second.finite:
-            return metric.norm(step), math.inf
-        metric_after = second.follower_metric
-        return metric.norm(step), metric_after.norm(metric_after.solve(second.gradient[leaders:].chunk(2)[1]))
+        return before, after
+
+    def take_damped_steps(self, engine: Engine, noise: Noise) -> None:
+        """In a stiff game, the best response to idle agents' costs overshoots, and leaves no way back.
+
+        Shorter steps build up the feedback under which whole ones succeed.
+        """
+        for _ in range(_DAMPED_STEPS):
+            if (here := self.measure(engine, noise)).finite:
+                self.move_to(here.point - _DAMPING * self._agents_step(here)[0], here.follower_metric)
+        self.zero_grad()
+
+    def _agents_step(self, evaluation: Evaluation) -> tuple[Tensor, float]:
+        """Their Gauss–Newton step, to be taken from a point, and its length."""
+        whole, size = torch.zeros_like(evaluation.point), self.strategy.response.weight.numel()
+        if not evaluation.finite:
+            return whole, math.inf
+        whole[-2 * size : -size] = step = evaluation.follower_metric.solve(evaluation.gradient[-size:])
+        return whole, evaluation.follower_metric.norm(step)
 
     def weights(self) -> list[Tensor]:
         inner = [] if self.multiplier is None else [self.strategy.response.weight, self.multiplier]

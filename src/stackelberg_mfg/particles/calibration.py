@@ -20,11 +20,13 @@ from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.tilted import simulated_costs
 
 _POPULATIONS = 8
+# A step overshoots if it multiplies the residual by more than this.
+_OVERSHOOT = 1.5
 
 
 def standardise_inputs(
     diffusion: Diffusion, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep
-) -> None:
+) -> bool:
     """On a few agents before training, fit the spreads, and anchor z's skip path if that suits the game.
 
     If agents care where they are, z should answer a move of the mean, or best responses overshoot wildly. If
@@ -44,6 +46,7 @@ def standardise_inputs(
         encoder.anchor(paths.passes["response"].input_statistics()[0][0])
         if not trial_step(noise)[1] < after:
             encoder.anchor(None)
+    return not after <= _OVERSHOOT * before
 
 
 @torch.no_grad()

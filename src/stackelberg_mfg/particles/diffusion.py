@@ -50,14 +50,8 @@ class Diffusion(Dynamics):
         sample = self.start(Size(256), 0)[0]
         self.origin, differs = sample.mean(0), (sample != sample[0]).any(0)
         self.random_start, self.noise_variance = bool(differs.any()), self._noise_variance()
-        # The spread that each component would have at T without any drift or, if none, how far it travels.
-        # Agents who choose their noise may take far more than the neutral control gives.
-        spread = (differs * sample.var(0) + self.noise_variance).sqrt()
         chosen_noise = self._volatility_reads_control()
-        if chosen_noise and self._trial_runs:
-            spread = spread.maximum(self._trial_runs.spread())
-        self.unit = spread if (spread > 0).all() else spread.where(spread > 0, self._reach())
-        self.unit[own_dim(game) :] = _LABEL_UNIT
+        self.unit = self._unit((differs * sample.var(0) + self.noise_variance).sqrt(), chosen_noise)
         self.walls = None if bounds is None else Walls(bounds, self.unit)
         self.hessian: Hessian | None = None
         if chosen_noise:
@@ -172,11 +166,20 @@ class Diffusion(Dynamics):
             return self.varying and reads_control(self.sigma_at, self._trial_arguments(0.5))
         return False
 
-    def _reach(self) -> Tensor:
-        """For a component that nothing moves, its size or one."""
+    def _unit(self, spread: Tensor, chosen_noise: bool) -> Tensor:
+        """`spread` is what each component would have at T without any drift.
+
+        Agents who choose their noise may spread far more. A component without noise is also measured by how
+        far it travels and, if nothing moves it, by its size.
+        """
+        own = torch.arange(len(spread), device=spread.device) < own_dim(self.game)
+        if chosen_noise and self._trial_runs:
+            spread = spread.maximum(self._trial_runs.spread())
+        if (noiseless := own & (self.noise_variance == 0)).any() and self._trial_runs:
+            reach, rounding = self._trial_runs.reach(), 100 * torch.finfo(spread.dtype).eps
+            spread = spread.maximum(reach * (noiseless & (reach > rounding * self.origin.abs())))
         size = self.origin.abs().where(self.origin != 0, 1)
-        reach = 0 * size if self._trial_runs is None else self._trial_runs.reach()
-        return reach.where(reach > 100 * torch.finfo(reach.dtype).eps * self.origin.abs(), size)
+        return spread.where(spread > 0, size).where(own, _LABEL_UNIT)
 
     @cached_property
     def _few(self) -> Tensor:

@@ -69,8 +69,8 @@ class ParticleEngine(Diffusion, Engine):
     ) -> Strategy:
         return NetworkBuilder(self, architecture, seed).strategy(explicit, rule, terminal_policy)
 
-    def standardise_inputs(self, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep) -> None:
-        standardise_inputs(self, strategy, size, seed, trial_step)
+    def standardise_inputs(self, strategy: Strategy, size: Size, seed: int, trial_step: TrialStep) -> bool:
+        return standardise_inputs(self, strategy, size, seed, trial_step)
 
     def rollout(
         self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None

@@ -45,9 +45,11 @@ class LagrangianSolver(StrategySolver):
         )
         self.reviews = Reviews(kinked=strategy.rent is not None)
         self._fixed_sample: tuple[Engine, Noise] | None = None
-        engine.standardise_inputs(
-            strategy, self.size, settings.seed, partial(self.lagrangian.trial_step, engine)
-        )
+        trial_step = partial(self.lagrangian.trial_step, engine)
+        if engine.standardise_inputs(strategy, self.size, settings.seed, trial_step):
+            self.lagrangian.take_damped_steps(
+                engine, engine.draw(self.size, seed_of(settings.seed, "weights"))
+            )
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
