@@ -17,14 +17,22 @@ p, ul { max-width: 62em; }
 img { display: block; max-width: 100%; margin: 0.8em 0; }
 .panels { display: flex; flex-wrap: wrap; column-gap: 1.5em; } .panels img { width: 520px; }
 summary { cursor: pointer; }
-.scroll { overflow-x: auto; }
+/* The shade at the edge shows that there is more. White that moves with the content hides it at the end. */
+.scroll { overflow-x: auto; background: linear-gradient(to left, white 50%, #fff0) right / 3em 100% local,
+          linear-gradient(to left, #0003, #0000) right / 0.9em 100%; background-repeat: no-repeat; }
+.scroll img { mix-blend-mode: multiply; }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.25em 0.8em; text-align: left; white-space: pre; border-bottom: 1px solid #e3e3e3; }
 th { border-bottom-color: #666; }
 tbody tr:hover { background: #f4f6f8; }
 .number { text-align: right; }
 .good { color: #006b3c; } .bad { color: #b00020; }
+@media (max-width: 600px) {
+  body { margin: 1em auto; padding: 0 0.4em; }
+  table { font-size: 12.5px; } th, td { padding: 0.25em 0.4em; } th { white-space: pre-wrap; }
+}
 """
+_LEAST_SCALE = 0.7
 _STATUS_CLASS = {"converged": "good", "not_converged": "bad", "failed": "bad", "damaged": "bad"}
 
 
@@ -32,8 +40,9 @@ def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{_text(description)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+def _image(png: bytes, description: str, least_width: int = 0) -> str:
+    source = f"data:image/png;base64,{b64encode(png).decode()}"
+    return f'<img alt="{_text(description)}" style="min-width: {least_width}px" src="{source}">'
 
 
 class Page:
@@ -56,7 +65,9 @@ class Page:
         self._parts.append(f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>")
 
     def picture(self, png: bytes, description: str, *, folded: bool = False) -> None:
-        image = _image(png, description)
+        """On a narrow screen it scrolls, rather than shrink until its labels cannot be read."""
+        width = int.from_bytes(png[16:20])
+        image = f'<div class="scroll">{_image(png, description, round(_LEAST_SCALE * width))}</div>'
         if folded:
             image = f"<details><summary>{_text(description)}</summary>{image}</details>"
         self._parts.append(image)

@@ -41,7 +41,8 @@ def _sensitivities(panel: Axes, content: Content) -> bool:
     bars = [
         (name, value * slope / cost, abs(value * stderr / cost)) for name, value, slope, stderr, _ in rows
     ]
-    bars = sorted((bar for bar in bars if bar[1]), key=lambda bar: abs(bar[1]))[-_MOST_BARS:]
+    least = 1e-3 * max(abs(bar[1]) for bar in bars)
+    bars = sorted((bar for bar in bars if abs(bar[1]) > least), key=lambda bar: abs(bar[1]))[-_MOST_BARS:]
     if not bars:
         return False
     names, sizes, errors = zip(*bars, strict=True)

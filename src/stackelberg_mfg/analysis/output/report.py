@@ -44,7 +44,7 @@ _SECTIONS = (
         "sensitivities",
         ("sensitivities",),
         "The derivative of the principal's cost in each parameter, by the adjoint. The elasticity is "
-        "parameter × derivative / cost.",
+        "parameter × derivative / cost. A standard error covers sampling, and not the answer's own error.",
     ),
     _Section(
         "Continuous time",
