@@ -240,6 +240,16 @@ def test_restarts_leave_a_start_without_slope_only_for_a_better_point(cost, opti
     assert phases[:3] == ["first search", "restarts", "first search"] and phases[-1] == "polishing"
 
 
+def test_an_entry_with_no_effect_but_its_own_cost_takes_one_evaluation_a_start():
+    evaluate, in_restarts = leader_alone(lambda x: (x[0] - 2) ** 2 + 0.3 * x[1] ** 2), 0
+    refinement, point = Refinement(Search(1e-4), 0.01, exact=True, budget=None), vector(0, 0)
+    while not refinement.finished:
+        in_restarts += refinement.phase == "restarts"
+        point = refinement.advance(evaluate(point), box(2), lambda: False)
+    assert point.tolist() == pytest.approx([2, 0], abs=1e-3)
+    assert in_restarts == 5
+
+
 def test_the_correction_turns_the_fixed_samples_gradient_into_the_fresh_samples_mean():
     problem, layout, correction = Bilevel(noise=1.0), box(LEADERS), SampleCorrection()
     here, elsewhere = normal(1, 2, len(problem.start))

@@ -110,7 +110,7 @@ class Refinement:
         point = search.advance(evaluation, layout)
         if search.gave_up:
             return self._end_round(point, evaluation, layout)
-        if search.done and (start := self.restarts.begin(evaluation, layout)) is not None:
+        if search.done and (start := self.restarts.begin(evaluation, layout, search.inner)) is not None:
             search.warm_start()
             self._enter("restarts" if self.restarts.active else "first search")
             return start
