@@ -1,5 +1,6 @@
 """A trained `Strategy` as an `Answer`. Everything is measured on noise that training never saw."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stackelberg_mfg.certificate.interaction import agents_interact, without_interaction
 from stackelberg_mfg.certificate.other_equilibria import by_construction, equilibria
 from stackelberg_mfg.certificate.other_prices import other_prices
 from stackelberg_mfg.certificate.other_valleys import ValleySearch
@@ -35,6 +37,8 @@ from stackelberg_mfg.solvers.advice import advice_for
 from stackelberg_mfg.solvers.base import Problem
 
 _LEAST_REPLICATES_TO_HEDGE = 16
+# As `Budget.replicates`, for a cost that bends: balanced noise leaves it much noisier.
+_REPLICATES_WITH_LAYERS = ((8, 1e-4), (16, 1e-3), (64, 4e-3), (384, math.inf))
 
 
 class StrategyAnswer(Answer):
@@ -93,6 +97,8 @@ class StrategyAnswer(Answer):
     def equilibria(self) -> Equilibria | None:
         if self.strategy.explicit:
             found = by_construction(self._subject)
+        elif not agents_interact(self.engine, self.strategy):
+            found = without_interaction(self._score)
         elif self._sketch:
             found = equilibria(*self._sketch)
         else:
@@ -139,6 +145,7 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
     totals: list[Tensor] = []
     curves: list[Curves] = []
     residuals, final_states, final_stocks, imbalances = [], [], [], []
+    enough = _REPLICATES_WITH_LAYERS if strategy.response.learned_features else engine.budget.replicates
     while True:
         rollout = engine.rollout(strategy, engine.draw(size.batch(), seed_of(seed, "score", len(totals))))
         shortfall = rollout.agent_cost - engine.game.kappa if engine.game.payment else 0 * rollout.agent_cost
@@ -161,9 +168,7 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
         scale = abs(estimate.value) + 1e-30
         if spreads and spreads.principal:
             scale = min(max(scale, spreads.principal / 8), 8 * spreads.principal)
-        if any(
-            len(cost) >= n and not estimate.stderr > share * scale for n, share in engine.budget.replicates
-        ):
+        if any(len(cost) >= n and not estimate.stderr > share * scale for n, share in enough):
             break
     return Score(
         principal_cost=estimate,
