@@ -52,6 +52,13 @@ def test_a_linear_quadratic_game_trains_no_hidden_layer(game, solver, monkeypatc
     assert trained(game, solver=solver, N=256).solver.reviews.asked_at_end
 
 
+def test_features_are_tested_early_where_agents_are_few_for_them(brief_training):
+    game = prepared(Ridge(dt=0.25), 0.0, solver="lagrangian", N=128)
+    fit(game, [StopAfterGrowth(0)])
+    assert game.solver.strategy.response.learned is not None
+    assert game.solver.step <= 8
+
+
 @pytest.mark.slow
 def test_the_policy_of_a_kinked_game_is_found(brief_training):
     found = trained(Shortfall(dt=0.25), solver="lagrangian", N=512, tolerance=0.02)
@@ -99,12 +106,20 @@ def test_recurrent_weights_learn_what_only_the_path_tells():
     errors = {}
     for recurrent in (False, True):
         layers = LearnedLayers(1, 1, 8, recurrent)
-        regression.train(layers, regression.Examples(paths, paths, targets), 200, 0)
+        regression.train(layers, regression.Examples(paths, paths, targets), 200, 0, 1)
         # Date by date, as a simulation calls them.
         encode = layers.begin()
         output = torch.cat([encode(date, x[None])[1] for date, x in enumerate(paths)])
         errors[recurrent] = float((output - targets).var(-1).mean())
     assert errors[True] < errors[False] / 10
+
+
+def test_layers_put_no_weight_across_the_direction_in_which_the_value_bends():
+    x, w = torch.randn(4, 30, 1024, generator=torch.Generator().manual_seed(0)), along(torch.eye(30))
+    layers = LearnedLayers(30, 30, 4, recurrent=False)
+    regression.train(layers, regression.Examples(x, x, w * torch.sin(2 * w.T @ x)), 60, 0, 30)
+    slopes = layers.first[:, 3:33] / layers.spread.T
+    assert (slopes - slopes @ w @ w.T).norm() < 0.01 * slopes.norm()
 
 
 @pytest.mark.parametrize("m", [1, 2, 5])

@@ -10,6 +10,8 @@ from stackelberg_mfg.networks.encoders import Memory
 
 _WIDTH = 32
 _MEMORY_WIDTH = 12
+# A direction is dimmed below about this share of the main one's mean square.
+_FAINT = 0.03
 _DRAWN = torch.float32
 
 
@@ -50,8 +52,6 @@ class LearnedLayers(nn.Module):
 
         read = inputs + 1 + recurrent * _MEMORY_WIDTH
         self.first = layer(_WIDTH, 3 + read, 0.5)
-        # Among many inputs, few directions will matter, and weight on the others would have to be unlearned.
-        self.first.data[:, 3 : 3 + inputs] *= min(1.4, 2.5 * inputs**-0.75)
         self.second = layer(_WIDTH, 3 + _WIDTH, _WIDTH**-0.5)
         self.head = layer(outputs + 1, _WIDTH, 0.0)
 
@@ -60,6 +60,27 @@ class LearnedLayers(nn.Module):
         spread, origin = (part[:, None] for part in torch.std_mean(inputs, (0, 2)))
         self.origin, self.spread = origin, torch.where(spread > 1e-5 * origin.abs(), spread, 1 + origin.abs())
         self.usual_radius = _radius((inputs - origin) / self.spread).mean(-1, keepdim=True)[:, None]
+
+    def focus(self, unexplained: Tensor) -> tuple[Tensor, Tensor]:
+        """A lens and free weights, whose product becomes the first layer. Training should move the second.
+
+        A value varies only along directions that its gradient takes. So the lens dims those in which the
+        part of p to be learned, shaped (dates, m, agents), is small: weight on them is only noise.
+        """
+        inputs, m = len(self.origin), unexplained.shape[1]
+        slopes = unexplained * self.spread[:m]
+        squares, axes = torch.linalg.eigh((slopes @ slopes.mT).sum(0).double().nan_to_num(0, 0, 0))
+        shares = (squares / (squares[-1] + 1e-300)).clamp_min(0).to(slopes)
+        clear, axes = (1 + _FAINT) * shares / (shares + _FAINT), axes.to(slopes)
+        lens, undo = (torch.eye(self.first.shape[1]).to(slopes) for _ in range(2))
+        lens[3 : 3 + m, 3 : 3 + m] = axes * clear.sqrt() @ axes.T
+        if self.size:
+            undo[3 : 3 + m, 3 : 3 + m] = axes / clear.sqrt().clamp_min(0.5) @ axes.T
+        else:
+            undo[3 : 3 + inputs] *= min(1.4, 2.5 * (float(clear.sum()) + inputs - m) ** -0.75)
+        free = self.first.detach() @ undo
+        self.first.data = free @ lens
+        return lens, free
 
     def begin(self) -> Callable[[int, Tensor], tuple[Tensor, Tensor]]:
         """As `Encoder.begin`, but the function gives the features and the output."""

@@ -32,8 +32,11 @@ class Examples:
         )
 
 
-def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> None:
-    """Train them on what is left of the targets by a linear function on each date, which comes for free."""
+def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int, m: int) -> None:
+    """Train them on what is left of the targets by a linear function on each date, which comes for free.
+
+    The first `m` targets are the gradient of one function of the first `m` inputs.
+    """
     inputs, generator = examples.inputs, torch.Generator().manual_seed(seed)
     rate = _RATE / 2 if layers.size else _RATE
     if not layers.size:
@@ -42,6 +45,7 @@ def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> N
         output = torch.cat([layers(part)[1] for part in inputs.split(1024, -1)], -1)
         left = _without_linear_part(examples.targets - output, (inputs - layers.origin) / layers.spread)
         targets = output + left
+        lens, free = layers.focus(left[:, :m])
         if not layers.size:
             layers.size = left.square().mean().sqrt()
     dates, _, agents = inputs.shape
@@ -49,7 +53,7 @@ def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> N
     chosen = dates if layers.memory else min(dates, _DATES_PER_STEP)
     paths = min(agents, max(_POINTS_PER_STEP // chosen, _LEAST_PATHS_PER_STEP))
     weights = list(layers.requires_grad_().parameters())
-    optimiser, scale = Soap(weights), left.square().mean()
+    optimiser, scale = Soap([free, *weights[1:]]), left.square().mean()
     rows = torch.cat([inputs.mT, targets.mT], -1).contiguous()
     for step in range(steps):
         when = torch.randperm(dates, generator=generator)[:chosen] if chosen < dates else torch.arange(dates)
@@ -60,8 +64,10 @@ def train(layers: LearnedLayers, examples: Examples, steps: int, seed: int) -> N
         with torch.enable_grad():
             read, wanted = rows[when[:, None], who].mT.split([inputs.shape[1], targets.shape[1]], 1)
             error = layers(read, when)[1] - wanted
-            gradients = torch.autograd.grad(error.square().mean() / scale, weights)
-        optimiser.step(gradients, rate * min((step + 1) / 20, (1 + math.cos(math.pi * step / steps)) / 2))
+            by_first, *others = torch.autograd.grad(error.square().mean() / scale, weights)
+        share = min((step + 1) / 20, (1 + math.cos(math.pi * step / steps)) / 2)
+        optimiser.step([by_first @ lens, *others], rate * share)
+        layers.first.data = free @ lens
     layers.requires_grad_(False)
     some = inputs[..., :2048]
     bent = _without_linear_part(layers(some)[1], (some - layers.origin) / layers.spread)

@@ -1,4 +1,4 @@
-"""When to ask whether the features suffice: where a first search ends, and once where it gets stuck."""
+"""When to ask whether the features suffice: where a first search ends, and where it is slow or stuck."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ _MOST_GROWTHS = 4
 _LEAST_STEPS_LEFT = 30
 _FAILURES_WHEN_STUCK = 2
 _ITERATIONS_WHEN_STUCK = 25
+_ITERATIONS_WHEN_SLOW = 6
 _SLIGHT_GAIN = 7e-4
 _MOVES_BEFORE_KINKS = 6
 
@@ -22,14 +23,25 @@ class Reviews:
     asked_at_end: bool = False
     # Whether the leader herself puts kinks in the follower's cost. Fixed features then serve only to start.
     kinked: bool = False
+    asked_early: bool = False
 
-    def due(self, refinement: Refinement) -> bool:
-        """Whether to ask now. Each occasion is given once."""
+    def due(self, refinement: Refinement, few_agents: bool) -> bool:
+        """Whether to ask now. Each occasion is given once.
+
+        With few agents a feature, a search on poor features is mostly a slow fit to its sample's noise.
+        """
         if self.growths >= _MOST_GROWTHS or refinement.steps_left < _LEAST_STEPS_LEFT or self.asked_at_end:
             return False
         if refinement.rounds:
             self.asked_at_end = True
             return refinement.rounds == 1
+        if (
+            few_agents
+            and not self.asked_early
+            and refinement.search.inner.iterations >= _ITERATIONS_WHEN_SLOW
+        ):
+            self.asked_early = True
+            return not self.growths
         if self.asked_when_stuck or refinement.phase != "first search" or not self.stuck(refinement):
             return False
         self.asked_when_stuck = True

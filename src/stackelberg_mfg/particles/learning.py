@@ -20,12 +20,11 @@ from stackelberg_mfg.particles.targets import Targets
 # Shares of what the control is worth. A gain is quadratic in the control's error: 1e-4 is an error of 1 %.
 _HARMLESS_GAIN = 3e-4
 _WORTHWHILE_GAIN = 1e-4
-_LARGE_GAIN = 1e-3
 _HIDDEN_SHARE = 0.04
 _FIRST_LOOK = 256
 _TRAINING_PATHS = 4096
 _TRAINING_STEPS = 1000
-_MOST_ROUNDS = 7
+_MOST_ROUNDS = 8
 
 
 def learn_features(
@@ -58,14 +57,13 @@ def learn_features(
         # Under strong interaction a best response overshoots. Then the search must settle the agents first.
         if not (required or (unexplained > _HARMLESS_GAIN and error < 0.7 * last_error)):
             break
-        learned = _train(
-            network, sample, math.ceil(paths / (size.agents * size.populations)), next(seeds), required
-        )
+        samples = math.ceil(paths / (size.agents * size.populations))
+        learned = _train(network, sample, samples, next(seeds), required, own_dim(diffusion.game))
         if learned is None:
             return None if gain is None else 0.0
         # Noisy targets hide a gain, and the next round's are less noisy.
         gain, last_error, required = max(learned, _HIDDEN_SHARE * unexplained), error, False
-        if gain < _LARGE_GAIN:
+        if gain < _HARMLESS_GAIN:
             break
     return gain
 
@@ -91,7 +89,7 @@ def _first_look(network: Network, sample: Callable[[], Targets]) -> tuple[float,
 
 
 def _train(
-    network: Network, sample: Callable[[], Targets], samples: int, seed: int, required: bool
+    network: Network, sample: Callable[[], Targets], samples: int, seed: int, required: bool, m: int
 ) -> float | None:
     """Train layers, and adopt them if they beat a refit of the present features on a further population."""
     examples = Examples.joined([sample().examples for _ in range(samples)])
@@ -99,7 +97,7 @@ def _train(
         return None
     grown = copy.deepcopy(network)
     layers = grown.learned or network.blank_layers(seed)
-    regression.train(layers, examples, _TRAINING_STEPS, seed)
+    regression.train(layers, examples, _TRAINING_STEPS, seed, m)
     grown.grow(layers)
     held_out, weight = sample(), regression.last_layer(grown, examples)
     gain = _gain(grown, weight, held_out) - _gain(network, regression.last_layer(network, examples), held_out)

@@ -31,6 +31,8 @@ from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 _GROWN_MEMORY = 2
 # Bounded payments that differ much give about the same incentives and cost, so one is sought less closely.
 _BOUNDED_SLACK = 7
+# Agents count as few below this.
+_AGENTS_PER_FEATURE = 40
 
 
 class LagrangianSolver(StrategySolver):
@@ -105,7 +107,9 @@ class LagrangianSolver(StrategySolver):
         self.lagrangian.move_to(point, evaluation.follower_metric)
         # A grid that stands by does better. Under a smooth payment, grown layers have derailed the search.
         may_learn = self.patience is None and (self.strategy.payment is None or self.reviews.kinked)
-        if may_learn and self.reviews.due(self.refinement) and self._has_room_to_grow():
+        features = self.strategy.response.weight.shape[1]
+        few_agents = self.size.agents * self.size.populations < _AGENTS_PER_FEATURE * features
+        if may_learn and self.reviews.due(self.refinement, few_agents) and self._has_room_to_grow():
             self._review_features(point, evaluation.follower_metric)
 
     def _has_room_to_grow(self) -> bool:
