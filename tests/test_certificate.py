@@ -107,6 +107,13 @@ def test_too_few_knots_are_found_out():
     assert smfg.solve(Seasonal(dt=0.05), knots=4, N=256).status == "not_converged"
 
 
+def test_a_right_policy_is_stationary_although_the_last_move_downhill_is_lost_in_the_agents_error():
+    game = trained(SystemicRisk(dt=0.5, rho=0.3), N=32, seed=1, steps=70)
+    solution = smfg.Solution.from_game(game)
+    assert solution.curves["policy_0"] == pytest.approx(solution.exact_curves["policy_0"], abs=0.005)
+    assert solution._answer.stationarity().value < 0.01
+
+
 class Measured(Answer):
     """An answer that no solver made: only its measurements."""
 

@@ -136,7 +136,7 @@ def _move_downhill(
         return _UNKNOWN
     if len(settled) == 1:
         return _without_slope(engine, lagrangian, noise, settled[0], search) if search.done else _UNKNOWN
-    origin, end = settled[0], min(settled[1:], key=lambda evaluation: evaluation.value)
+    origin, end = settled[0], _end_of_secant(settled[0], settled[1:], layout)
     move = end.point - origin.point
     lengths = origin.leader_metric.norms(layout.leader(move)) / sizes
     if "payment" in lagrangian.leaders:
@@ -152,6 +152,21 @@ def _move_downhill(
     if curvature <= -slope / 2:
         curvature = abs(slope) + 1e-300
     return _Secant(origin, move, curvature, length)
+
+
+def _end_of_secant(origin: Evaluation, trials: list[Evaluation], layout: Layout) -> Evaluation:
+    """The lowest trial whose curvature stands out from the error of the equilibria, or else the farthest.
+
+    After a very short move, the agents' weights have changed by that error, and not in answer to her.
+    """
+
+    def is_resolved(trial: Evaluation) -> bool:
+        move = trial.point - origin.point
+        error = sum(abs(float(layout.inner(end.gradient) @ layout.inner(move))) for end in (origin, trial))
+        return abs(float((trial.gradient - origin.gradient) @ move)) >= 3 * error
+
+    farthest = max(trials, key=lambda one: origin.leader_metric.norm(layout.leader(one.point - origin.point)))
+    return min(filter(is_resolved, trials), key=lambda trial: trial.value, default=farthest)
 
 
 def _without_slope(
