@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
-from stackelberg_mfg.bellman.choosing import beyond_a_grid, has_finite_states
-from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.choosing import beyond_a_grid, discretise, has_finite_states
+from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
 from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
-from stackelberg_mfg.bellman.principal.progress import Progress
+from stackelberg_mfg.bellman.principal.progress import Progress, cost_spread
 from stackelberg_mfg.certificate.advantage import GridResponse
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
 from stackelberg_mfg.engine.answer import Answer
@@ -116,6 +116,10 @@ def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
 @torch.no_grad()
 def _cost_scale(answer: Answer, game: Any) -> float:
     """For a principal with no gain to measure by: how her cost differs among agents, and from rest."""
+    if has_finite_states(game):
+        nodes, policy = discretise(game), policy_of(answer)[0]
+        start = nodes.start_near(answer.queries, policy)
+        return cost_spread(Solved(nodes.problem(policy), policy, start, None))
     paths = answer.queries.reference_paths()
     x, alpha, lam = (
         torch.from_numpy(array)[:, None] for array in (paths.states, paths.controls, paths.policy)

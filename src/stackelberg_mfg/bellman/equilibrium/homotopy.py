@@ -95,7 +95,12 @@ class PathEquilibrium:
 
 @torch.no_grad()
 def solve(
-    problem: MeanFieldProblem, policy: Policy, start: Flow, hot: bool, known: PathEquilibrium | None
+    problem: MeanFieldProblem,
+    policy: Policy,
+    start: Flow,
+    accuracy: float,
+    hot: bool,
+    known: PathEquilibrium | None,
 ) -> PathEquilibrium:
     """Unless `hot`, the start is tried as it is, and then warmed a little, so as to stay on its branch."""
     if problem.space.actions is not None or start.controls.shape[1] == 1:
@@ -113,6 +118,8 @@ def solve(
             flow = PathEquilibrium(held, point).flow
         if polished := _polished(problem, policy, flow, tau):
             return polished
+        if point and tau <= accuracy:
+            break
     assert point is not None
     return PathEquilibrium(held, point)
 

@@ -83,7 +83,7 @@ def local_equilibrium(
                 raise
     flow = start or _at_rest(problem, policy)
     on_path = known if isinstance(known, homotopy.PathEquilibrium) else None
-    return homotopy.solve(problem, policy, flow, start is None, on_path)
+    return homotopy.solve(problem, policy, flow, accuracy, start is None, on_path)
 
 
 def equilibrium(
@@ -115,9 +115,8 @@ def equilibrium(
         idle = 0 if found and share < least / 2 else idle + 1
         if found and (share < least or (complete and share < 1e-4)):
             best, least = found, share
-        if (found and complete and share <= (1e-5 if problem.space.smooth_law else 1e-7)) or idle > (
-            least > 1e-4
-        ) * 2:
+        enough = 1e-5 if problem.space.smooth_law else max(accuracy / 10, 1e-7)
+        if (found and complete and share <= enough) or idle > (2 if least > 1e-4 else 0):
             break
     if best is None:
         raise NoEquilibrium(start)

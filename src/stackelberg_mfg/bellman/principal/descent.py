@@ -28,7 +28,7 @@ class Choice:
     curvature: float = 0.0
     settled: bool = False
     steps: int = 0
-    # Whether the equilibrium vanishes just downhill from it.
+    # Whether the equilibrium vanishes just beside it.
     at_fold: bool = False
 
     @property
@@ -96,14 +96,6 @@ class Descent:
             if give_up(best):
                 break
         return replace(best, steps=len(costs))
-
-    def uphill(self, choice: Choice, lengths: tuple[float, ...]) -> list[Tensor]:
-        """Weights these distances away, where her cost rises most steeply."""
-        stretch = self._stretch(choice)
-        if (gradient := self._gradient(choice, stretch)) is None or not gradient.any():
-            return []
-        rise = torch.from_numpy(gradient / np.linalg.norm(gradient) / stretch).view(choice.weights.shape)
-        return [(choice.weights + s * rise).clamp(self.policies.low, self.policies.high) for s in lengths]
 
     def _stretch(self, choice: Choice) -> np.ndarray:
         """From weights to variables whose length is the policy's, in its units."""

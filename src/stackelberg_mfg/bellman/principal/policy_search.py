@@ -32,7 +32,7 @@ _MOST_DESCENTS = 5
 _SMOOTH_DESCENT = 14
 _MOST_HOPS = 4
 # In the policy's units.
-_RETREATS = (0.002, 0.01, 0.05)
+_RETREATS = (-0.003, 0.003, -0.02, 0.02)
 
 Stage = Generator[Choice, None, Progress]
 Descending = Generator[Choice, None, Choice]
@@ -115,7 +115,7 @@ class PolicySearch:
             optima=[kept(choice)],
             level=1,
             reference=choice.cost,
-            slight=cost_spread(choice.solved),
+            slight=0.1 * cost_spread(choice.solved),
         )
 
     def _score(self, weights: Tensor, near: Choice | None) -> Choice:
@@ -283,18 +283,20 @@ class PolicySearch:
         yield (choice := Choice(start.weights, solved, start.curvature))
         if self.rule is not None:
             return replace(choice, settled=True)
-        descent = self.descent(progress, _ANSWER_LEAVES, self.nodes.scans_cheaply)
         if not solved.found:
-            return self._back_from_fold(descent, start, progress) or choice
+            return self._back_from_fold(start, progress) or choice
+        descent = self.descent(progress, _ANSWER_LEAVES, self.nodes.scans_cheaply)
         return (yield from self._to_the_bottom(descent, choice, progress, level, True, _never))
 
-    def _back_from_fold(self, descent: Descent, start: Candidate, progress: Progress) -> Choice | None:
+    def _back_from_fold(self, start: Candidate, progress: Progress) -> Choice | None:
         """Her cost may fall all the way to where the equilibrium vanishes. Finer nodes move that place."""
-        edge = self.nodes.solve(self.policy(start.weights, progress.knots), start.start, ROUGH, False)
-        for weights in descent.uphill(Choice(start.weights, edge), _RETREATS):
+        for shift in _RETREATS:
+            weights = (start.weights + shift * self.scale.unit).clamp(self.policies.low, self.policies.high)
             policy = self.policy(weights, progress.knots)
-            near = self.nodes.solve(policy, edge.start, ROUGH, False)
-            if (solved := self.nodes.fit(policy, near.start, FINE, True, progress.level)).found:
+            solved = self.nodes.fit(policy, start.start, FINE, False, progress.level)
+            # Beyond the fold lies another equilibrium, whose cost is far from this one's.
+            if solved.found and solved.cost < start.cost + 0.05 * progress.gain(start.cost):
+                solved = self.nodes.fit(policy, solved.start, FINE, True, progress.level)
                 return Choice(weights, solved, start.curvature, settled=True, at_fold=True)
         return None
 
@@ -315,7 +317,7 @@ class PolicySearch:
             solved = self.nodes.fit(bottom.solved.policy, bottom.solved.start, descent.accuracy, True, level)
             choice, scanned = replace(bottom, solved=solved), True
             if not solved.found and level:
-                return self._back_from_fold(descent, kept(bottom), progress) or choice
+                return self._back_from_fold(kept(bottom), progress) or choice
             if not solved.found or abs(choice.cost - bottom.cost) <= 0.01 * progress.gain(bottom.cost):
                 return choice
             descent = replace(

@@ -61,4 +61,4 @@ def cost_spread(solved: Solved) -> float:
     spread = abs(solved.cost - float(problem.principal_cost(problem.resting, solved.policy)))
     for cost, mass in ((running, flow.occupation), (terminal, flow.mass[-1:])):
         spread += float((mass.abs() * (cost - (mass * cost).sum((1, 2), keepdim=True)).abs()).sum())
-    return 0.1 * spread if math.isfinite(spread) else 0.0
+    return spread if math.isfinite(spread) else 0.0
