@@ -20,9 +20,10 @@ from generated_games import generate
 import stackelberg_mfg as smfg
 from stackelberg_mfg.bellman.choosing import discretise
 from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.local_search import FINE
 from stackelberg_mfg.bellman.principal.optimality import finish
 from stackelberg_mfg.bellman.principal.policies import Policies
-from stackelberg_mfg.bellman.principal.policy_search import FINE, PolicySearch
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch
 from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.preparation import in_double_precision
 

@@ -32,6 +32,8 @@ def test_auto_goes_on_with_bellman_and_the_folder_resumes(smfg):
     assert (summary["status"], summary["solver"]) == ("converged", "bellman")
     assert "went on with solver=bellman" in result.err
     assert [optimum["principal_cost"] < -1 for optimum in summary["local_optima"]] == [True, False]
+    # The certificate's search is taken over. Scoring the policies again would alone take 21 steps.
+    assert summary["steps"] < 21
     Path("run/summary.json").unlink()
     assert smfg("resume", "run", "--trust").code == 0
     assert summary_of("run") == summary
@@ -126,8 +128,9 @@ def test_defaults_reach_the_optimum(game, cost):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 2, 5, 9, 10])
+@pytest.mark.parametrize("seed", [0, 2, 5, 9, 10, 1032])
 def test_generated_games(seed, monkeypatch):
+    """In the last, the principal's cost falls until the equilibrium vanishes."""
     monkeypatch.setattr(sys, "path", [*sys.path, str(ROOT / "benchmarks")])
     import generated
 

@@ -61,6 +61,29 @@ def test_a_prize_beyond_the_first_grid_widens_it():
     assert smfg.solve_equilibrium(Farther(dt=0.1), 0.0, solver="bellman").final_state[0] < -13.5
 
 
+@pytest.mark.filterwarnings("error")
+def test_agents_who_rush_far_beyond_the_grid_are_followed():
+    class Rush(smfg.Game):
+        T, dt, sigma, x0 = 1.0, 0.1, 0.5, [0.0, 0.0]
+
+        def drift(self, t, x, alpha, mu, lam):
+            return alpha
+
+        def running_cost(self, t, x, alpha, mu, lam):
+            return (alpha**2 / 2 + (mu.control_mean - lam) * alpha).sum(-1)
+
+        def terminal_cost(self, x, mu, lam):
+            return 0.1 * torch.cos(2.5 * x).sum(-1)
+
+    nodes, lam = discretise(Rush().double()), torch.full((11, 1, 1), 80.0).double()
+    with torch.no_grad():
+        assert not nodes.solve(table_policy(lam), None, 1e-3, False).found
+        solved = nodes.roughly(table_policy(lam), None, 1e-3)
+    # α + ᾱ = λ, but for the ripples of the terminal cost.
+    assert solved.found
+    assert (solved.flow.mass[-1, 0] @ solved.problem.space.x).tolist() == pytest.approx([40, 40], abs=0.5)
+
+
 def test_the_functions_of_a_solution(tax):
     t, policy = tax.curves["t"], tax.curves["policy_0"]
     exact = emissions_tax.response(tax.game, policy)

@@ -105,3 +105,22 @@ def test_bad_rates_are_named(rates, message):
     game = type("Mine", (Epidemic,), {"rates": lambda *_: rates, "minimiser": smfg.FiniteGame.minimiser})
     with pytest.raises(smfg.InputError, match=message):
         prepared(game())
+
+
+def test_what_is_at_stake_under_a_fixed_policy_is_the_spread_of_her_cost():
+    class Harm(smfg.FiniteGame):
+        states, p0, T, dt = ("well", "ill", "gone"), (0.5, 0.5, 0.0), 1.0, 0.25
+
+        def rates(self, t, x, alpha, mu, lam):
+            return {("ill", "gone"): 0 * alpha[..., 0]}
+
+        def running_cost(self, t, x, alpha, mu, lam):
+            return (alpha - lam)[..., 0] ** 2
+
+        def principal_terminal_cost(self, x, mu, lam):
+            return 6 * x[..., 0]
+
+    with smfg.solve_equilibrium(Harm(), 0.5, solver="lagrangian")._examined() as evidence:
+        evidence.stderr = 1e-9
+        # Nobody moves, and each agent costs her 3 more or less than the mean.
+        assert evidence.at_stake == pytest.approx(3, rel=0.01)

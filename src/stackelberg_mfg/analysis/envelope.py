@@ -18,8 +18,8 @@ from stackelberg_mfg.bellman.answer import BellmanAnswer
 from stackelberg_mfg.bellman.choosing import discretise
 from stackelberg_mfg.bellman.principal.contract_search import ContractSearch
 from stackelberg_mfg.bellman.principal.contracts import Contracts
+from stackelberg_mfg.bellman.principal.local_search import FINE
 from stackelberg_mfg.bellman.principal.policies import Policies
-from stackelberg_mfg.bellman.principal.policy_search import FINE
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.noise import Size, seed_of

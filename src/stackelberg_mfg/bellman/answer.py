@@ -12,9 +12,10 @@ from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of, equil
 from stackelberg_mfg.bellman.equilibrium.market import shared_by
 from stackelberg_mfg.bellman.equilibrium.solve import deviation
 from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.local_search import FINE
 from stackelberg_mfg.bellman.principal.optimality import Optimality
 from stackelberg_mfg.bellman.principal.policies import rule_policy
-from stackelberg_mfg.bellman.principal.policy_search import FINE, PolicySearch
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch
 from stackelberg_mfg.bellman.principal.progress import Candidate, Progress
 from stackelberg_mfg.bellman.queries import queries_of
 from stackelberg_mfg.engine.answer import Answer

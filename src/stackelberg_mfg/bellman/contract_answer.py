@@ -9,8 +9,8 @@ import torch
 
 from stackelberg_mfg.bellman.answer import BellmanAnswer
 from stackelberg_mfg.bellman.principal.contract_search import ANSWER_LEAVES, ContractSearch
+from stackelberg_mfg.bellman.principal.local_search import FINE
 from stackelberg_mfg.bellman.principal.optimality import Optimality, finish
-from stackelberg_mfg.bellman.principal.policy_search import FINE
 from stackelberg_mfg.bellman.principal.progress import Candidate, Progress
 from stackelberg_mfg.bellman.principal.wages import shortfall_of
 from stackelberg_mfg.engine.findings import LocalOptimum, Valleys

@@ -10,9 +10,10 @@ from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
 from stackelberg_mfg.bellman.discretisation.multiplicity import equilibria
 from stackelberg_mfg.bellman.principal.descent import Choice
+from stackelberg_mfg.bellman.principal.local_search import ROUGH
 from stackelberg_mfg.bellman.principal.optimality import Optimality, finish
 from stackelberg_mfg.bellman.principal.policies import Policies, rule_policy
-from stackelberg_mfg.bellman.principal.policy_search import ROUGH, PolicySearch
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch
 from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibria

@@ -18,7 +18,8 @@ from stackelberg_mfg.bellman.discretisation.base import Solved, Start
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.principal.contracts import Contracts
 from stackelberg_mfg.bellman.principal.descent import Choice, Descent
-from stackelberg_mfg.bellman.principal.policy_search import FINE, ROUGH, SCREEN, PolicySearch, Stage
+from stackelberg_mfg.bellman.principal.local_search import FINE, ROUGH, SCREEN
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch, Stage
 from stackelberg_mfg.bellman.principal.progress import Candidate, Progress, kept
 from stackelberg_mfg.bellman.principal.wages import Wage, shortfall_of
 from stackelberg_mfg.equations.view import name_of

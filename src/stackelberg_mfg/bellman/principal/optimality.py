@@ -9,7 +9,8 @@ import torch
 
 from stackelberg_mfg.bellman.discretisation.multiplicity import curves_of
 from stackelberg_mfg.bellman.principal.descent import Choice
-from stackelberg_mfg.bellman.principal.policy_search import ROUGH, SEARCH_LEAVES, PolicySearch
+from stackelberg_mfg.bellman.principal.local_search import ROUGH, SEARCH_LEAVES
+from stackelberg_mfg.bellman.principal.policy_search import PolicySearch
 from stackelberg_mfg.bellman.principal.progress import Progress
 from stackelberg_mfg.engine.findings import LocalOptimum, Valleys
 from stackelberg_mfg.engine.score import Array
