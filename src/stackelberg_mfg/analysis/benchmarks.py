@@ -6,7 +6,7 @@ import torch
 
 from stackelberg_mfg.analysis.finding import Finding, NotApplicable, with_stderr
 from stackelberg_mfg.analysis.subject import Subject, Task, cost_of, failures_of
-from stackelberg_mfg.analysis.variants import with_parameters
+from stackelberg_mfg.analysis.variants import without_payment
 from stackelberg_mfg.analysis.wage import flat_wage
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.equations.payment_bounds import payment_range
@@ -19,7 +19,7 @@ def unregulated_cost(subject: Subject) -> Finding:
     if not has_principal(game):
         raise NotApplicable("the game has neither a policy nor a payment, so the run is itself unregulated")
     level, notes = _no_policy(game)
-    unpaid = with_parameters(game, {"payment": False}) if game.payment else game
+    unpaid = without_payment(game) if game.payment else game
     (solution,) = subject.solve(Task(unpaid, level if game.policy_dim else None))
     cost = cost_of(solution)
     if game.payment:

@@ -9,13 +9,18 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.analysis.finding import NotApplicable
+from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.answer import BellmanAnswer
 from stackelberg_mfg.bellman.choosing import discretise
+from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.equilibrium.mean_field import MeanFieldProblem
+from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.principal.contract_search import ContractSearch
 from stackelberg_mfg.bellman.principal.contracts import Contracts
 from stackelberg_mfg.bellman.principal.local_search import FINE
@@ -39,15 +44,18 @@ from stackelberg_mfg.solution import Solution
 from stackelberg_mfg.solvers.lagrangian import LagrangianSolver
 from stackelberg_mfg.solvers.strategy_answer import StrategyAnswer
 
-# The Lagrangian of one game in the user's units, on the sample of noise with this index.
+# The Lagrangian of one game in the user's units, on the sample with this index: of noise, or of meshes.
 OnSample = Callable[[int], float]
 
 # Where a cost has a kink, copies go this many times as far, so that many of them pass it.
 _WIDE = 10
+# In cells. Every leading run of them is evenly spread.
+_SHIFTS = (0, 1 / 2, 1 / 4, -1 / 4, 1 / 8, -3 / 8, 3 / 8, -1 / 8)
 
 
 class Envelope(ABC):
-    exact = True
+    # How many samples to take.
+    fewest, most = 1, 1
 
     @abstractmethod
     def at(self, game: BaseGame) -> OnSample: ...
@@ -74,7 +82,20 @@ class _OnTables(Envelope):
             solved = answer.nodes.solve(self.family.policy(answer.choice.weights), solved.start, FINE, False)
         if solved.equilibrium is None:
             raise DivergenceError("The run found no equilibrium.")
-        self.lagrangian = solved.equilibrium.lagrangian()
+        self.solved, self._on_mesh = solved, cache(self._shifted)
+        # A kink's slope depends on where the nodes fall, so the mesh is shifted from sample to sample.
+        if type(solved.start.mesh) is Mesh and isinstance(self.family, Policies):
+            self.fewest, self.most = 2, len(_SHIFTS)
+
+    @torch.no_grad()
+    def _shifted(self, sample: int) -> tuple[Mesh | None, Callable[[MeanFieldProblem, Policy], float]]:
+        solved, nodes, mesh = self.solved, self.answer.nodes, self.solved.start.mesh
+        if sample and mesh is not None and isinstance(nodes, FittedGrid):
+            mesh = replace(mesh, low=tuple((mesh.corner + _SHIFTS[sample] * mesh.cell_size).tolist()))
+            shifted = nodes.solve(solved.policy, nodes.moved(solved, mesh), FINE, False)
+            solved = shifted if shifted.found else solved
+        assert solved.equilibrium is not None
+        return solved.start.mesh, solved.equilibrium.lagrangian()
 
     @torch.no_grad()
     def at(self, game: BaseGame) -> OnSample:
@@ -88,15 +109,23 @@ class _OnTables(Envelope):
             after = replace(before, policies=policies, bounds=payment_range(equations) or before.bounds)
         weights = _following(answer.choice.weights, (before.low, before.high), (after.low, after.high))
         policy = (isinstance(after, Policies) and answer.search.rule) or after.policy(weights)
-        value = self.lagrangian(discretise(equations).problem(policy, answer.solved.start.mesh), policy)
-        return lambda sample: value
+        nodes = discretise(equations)
+
+        @torch.no_grad()
+        def value(sample: int) -> float:
+            mesh, lagrangian = self._on_mesh(sample)
+            return lagrangian(nodes.problem(policy, mesh), policy)
+
+        return value
 
 
 class _OfNetworks(Envelope):
     def __init__(self, solver: LagrangianSolver, size: Size) -> None:
         engine = solver.engine()
         self.units, self.seed, self.coupled = solver.units, solver.settings.seed, engine.hamiltonian.coupled
-        self.exact, self.size = not engine.budget.fresh_samples, size
+        self.size = size
+        if engine.budget.fresh_samples:
+            self.fewest, self.most = 3, 32
         lagrangian = copy.deepcopy(solver.lagrangian)
         if lagrangian.multiplier is not None and not lagrangian.multiplier.any():
             _solve_adjoint(lagrangian, engine, self.size, self.seed, solver.settings.tolerance)

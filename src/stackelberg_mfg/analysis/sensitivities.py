@@ -24,7 +24,6 @@ from stackelberg_mfg.models.game import Game
 
 # The relative step, and the factors by which it shrinks while the slopes to its two sides differ.
 _STEP, _SHRINKING = 1e-3, (1, 30, 900)
-_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 32
 # The standard error that is sought, as a share of the derivative; and the share of what is at stake below
 # which the effect of doubling a parameter is not worth measuring.
 _ACCURACY, _NEGLIGIBLE = 0.005, 0.002
@@ -117,17 +116,18 @@ class _Differences:
             # Around a smooth extremum the gap shrinks with the step.
             if not gaps[-1] < gaps[0] / 100:
                 raise NotApplicable("the cost has a kink or a jump in it here")
-        if abs(slope) + gap < _ROUNDING * slight:
+        if slope == gap == 0:
             return Estimate(0.0, 0.0)
         samples = [slope]
-        while not self.envelope.exact and len(samples) < _MOST_SAMPLES:
+        while len(samples) < self.envelope.most:
             samples.append(quotient(len(samples))[0])
             mean, stderr = Estimate.of(torch.tensor(samples, dtype=torch.float64))
             # A few samples may agree by chance, so they must agree better.
             allowed = (_ACCURACY * abs(mean) + slight / 10) * min(1.0, len(samples) / 8)
-            if len(samples) >= _FEWEST_SAMPLES and stderr <= allowed:
+            if len(samples) >= self.envelope.fewest and stderr <= allowed:
                 break
-        return Estimate.of(torch.tensor(samples, dtype=torch.float64))
+        found = Estimate.of(torch.tensor(samples, dtype=torch.float64))
+        return found if abs(found.value) + found.stderr > _ROUNDING * slight else Estimate(0.0, 0.0)
 
     def _quotient(self, name: str, entry: Entry, step: float) -> Callable[[int], tuple[float, float]]:
         """On each sample: the slope, and by how much it differs between two neighbouring steps."""

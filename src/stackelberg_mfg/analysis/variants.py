@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.equations.global_generator import global_generator_seeded
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
@@ -22,6 +23,18 @@ def with_parameters(game: BaseGame, changes: Mapping[str, Any]) -> BaseGame:
         setattr(twin, name, value)
     twin._coupled_controls = game._coupled_controls
     return twin.bare_copy()
+
+
+def without_payment(game: BaseGame) -> BaseGame:
+    twin = with_parameters(game, {"payment": False})
+    if declared(twin, "payment_bounds"):
+        vars(twin).pop("payment_bounds", None)
+        twin.__class__ = _with_members(type(twin), {"payment_bounds": None})
+    return twin
+
+
+def _with_members(kind: Any, members: dict[str, Any]) -> Any:
+    return type(kind)(kind.__name__, (kind,), members | {"__module__": kind.__module__})
 
 
 def _made_again(game: BaseGame, changes: Mapping[str, Any]) -> BaseGame:
@@ -52,7 +65,7 @@ def _constructed(game: BaseGame, changes: Mapping[str, Any]) -> BaseGame:
     for name in changes.keys() - set(in_order):
         (keywords if name in keywords or name in signature.parameters else defaults)[name] = changes[name]
     if defaults:
-        kind = type(kind)(kind.__name__, (kind,), defaults | {"__module__": kind.__module__})  # type: ignore[misc]
+        kind = _with_members(kind, defaults)
     with global_generator_seeded(0, torch.empty(0)):
         return kind(*arguments, **keywords)
 

@@ -227,7 +227,8 @@ class _Deviation:
                 assert paths.played is not None
                 controls = paths.played if self.steering else paths.controls
                 search.region.radius = 0.02 * (float(controls.detach().square().mean().sqrt()) or 1.0)
-            point, gradient = (vector.detach().flatten().double().cpu() for vector in (weight, gradient))
+            # Copies, as the search keeps points while the weight moves on.
+            point, gradient = (v.detach().flatten().double().cpu().clone() for v in (weight, gradient))
             gain = float(gains.detach().mean())
             try:
                 proposal = search.advance(Evaluation(point, -gain, gradient, metric, Metric([], [])), layout)

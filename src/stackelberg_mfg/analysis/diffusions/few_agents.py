@@ -81,12 +81,24 @@ class FewInDiffusion:
 
         slopes = self._slopes(pairs)
         gain, weights = slopes.gain(slopes.gram.shape[-1])
-        unit = play.units.agent_cost.unit / (self._curvature(weights, pairs[0][0]) * self.engine.dt)
-        if not 0 < unit < math.inf:
-            return Crowd(cost, obstacle=f"among {agents} agents her cost does not curve upward")
+        bends = []
+        for noise in (noise for side in zip(*pairs, strict=True) for noise in side):
+            bends.append(self._curvature(weights, noise))
+            bend = Estimate.of(torch.tensor(bends))
+            if len(bends) > 1 and bend.stderr < 0.03 * bend.value:
+                break
+        if not bend.value > 2 * bend.stderr:
+            return Crowd(cost, obstacle=f"among {agents} agents her cost does not clearly curve upward")
+
+        def scaled(gain: Estimate) -> Estimate:
+            stderr = math.hypot(gain.stderr, gain.value * bend.stderr / bend.value)
+            return times(
+                Estimate(gain.value, stderr), play.units.agent_cost.unit / bend.value / self.engine.dt
+            )
+
         # Under common noise even the mean field's control watches the crowd.
-        alone = None if play.common_noise else times(slopes.gain(self.encoder.features)[0], unit)
-        return Crowd(cost, times(gain, unit), alone)
+        alone = None if play.common_noise else scaled(slopes.gain(self.encoder.features)[0])
+        return Crowd(cost, scaled(gain), alone)
 
     def _bytes(self, agents: int) -> float:
         """Of one population with its gradient."""

@@ -163,7 +163,7 @@ class _Planner:
         value, rollout = self.objective(noise, correction)
         value.backward()
         assert weight.grad is not None
-        point, gradient = (table.detach().flatten().double().cpu() for table in (weight, weight.grad))
+        point, gradient = (t.detach().flatten().double().cpu().clone() for t in (weight, weight.grad))
         gram = self.network.gram(forward.moments(noise.initial.shape[1])).cpu() + self.ridge
         gram = gram + 1e-5 / len(weight) * torch.eye(gram.shape[-1])
         ridge = (self.ridge @ point.view(*self.ridge.shape[:2], -1)).flatten()

@@ -122,7 +122,7 @@ class GradedMesh(Mesh):
             own, last = own.clamp(nodes[0], nodes[-1]), len(nodes) - 1
             four = (torch.searchsorted(nodes, own) - 2).clamp(low, last - high - 3) + torch.arange(4)[:, None]
             near, itself = nodes[four], torch.eye(4, dtype=torch.bool)[..., None]
-            lagrange = ((own - near) / (near[:, None] - near)).masked_fill(itself, 1).prod(1)
+            lagrange = ((own - near) / (near[:, None] - near + itself)).masked_fill(itself, 1).prod(1)
             for bounded, end in ((low, 0), (high, last)):
                 four = four.masked_fill((own == nodes[end]) & bool(bounded), end)
             index = (index[:, None] * len(nodes) + four).flatten(0, 1)
