@@ -253,7 +253,7 @@ class Sketch:
             base = as_table(table) if name == "policy" and table is not None else getattr(source, name)
             own.base = None if base is None else replayed(base, steps, engine.dates)
             own.weight.data.zero_()
-        strategy.binds_participation = True
+        strategy.binds_participation, strategy.weighs_risk = True, False
         return strategy
 
     def _ends_like_answer(self, home: Reading) -> bool:

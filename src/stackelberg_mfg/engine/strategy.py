@@ -57,6 +57,8 @@ class Strategy(nn.Module):
         self.binds_participation = False
         # While this is set, each rollout moves Y₀ so that its mean is κ.
         self.binds_initial_value = False
+        # Without this, a risk-sensitive agent's condition is off by O(dt), but nearly linear in her weights.
+        self.weighs_risk = True
 
     def policy_table(self, dates: int, bounds: Bounds | None) -> Tensor | None:
         """The policy on `dates` + 1 dates as (dates + 1, rows, policy_dim), or None if it reads more."""

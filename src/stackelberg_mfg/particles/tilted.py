@@ -90,7 +90,7 @@ def with_multiplier(
     surprise = -_without_start(paths, (ahead + behind) / 2)
     # Far from the answer a few paths would take all the weight. Without weights, the step is Newton's.
     spread = shards.average(surprise.detach().var(1).mean()).sqrt() * abs(diffusion.aversion)
-    tempered = diffusion.aversion / (spread / _WIDEST_WEIGHTS).clamp_min(1) ** 4
+    tempered = strategy.weighs_risk * diffusion.aversion / (spread / _WIDEST_WEIGHTS).clamp_min(1) ** 4
     weights = risk_weights(surprise, tempered).repeat(1, 2) * side[members:]
 
     change = (weights * (residual + swings)[:, members:]).mean()

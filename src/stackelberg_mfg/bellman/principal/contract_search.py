@@ -28,6 +28,8 @@ from stackelberg_mfg.errors import InputError
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
 _SEARCH_LEAVES, ANSWER_LEAVES = 5e-4, 2e-5
 _GRID_CHANGE = 2e-3
+# A shortfall below this many units of utility is none.
+_ACCEPTED = 5e-6
 _MOST_PRICES = 8
 _MOST_DESCENTS = 3
 # A shortfall of one unit of utility multiplies the price by this, at first.
@@ -168,7 +170,6 @@ class ContractSearch(PolicySearch):
         choice, price = yield from self._to_the_contract(
             best, progress, progress.price, progress.level, ANSWER_LEAVES
         )
-        choice = self._topped_up(choice)
         finer = self.nodes.finer(choice.solved, FINE) if choice.solved.found else None
         change = 0.0 if finer is None else math.nan
         if finer is not None and finer.found:
@@ -212,8 +213,10 @@ class ContractSearch(PolicySearch):
             miss = abs(price - terms.price) / terms.stiffness
             moved = self._refitted(choice, level)
             same = abs(moved.cost - choice.cost) <= 0.01 * progress.gain(choice.cost)
-            if same and miss * max(price, self.wage.price) <= 10 * leaves * progress.gain(choice.cost):
-                return choice, price
+            near = terms.stiffness * miss**2 <= 10 * leaves * progress.gain(choice.cost)
+            if same and near and miss <= 0.01 * self.wage.utility:
+                if accepted := self._just_accepted(choice, price) if level else choice:
+                    return accepted, price
             terms = Participation(price, terms.stiffness * (4 if miss > before / 3 else 1))
             choice, before = moved, miss
         return replace(choice, settled=False), price
@@ -225,23 +228,22 @@ class ContractSearch(PolicySearch):
             return replace(choice, solved=solved)
         return self._adopted(self.contracts(choice.solved.start.mesh).parts(choice.weights)[0], solved)
 
-    def _topped_up(self, choice: Choice) -> Choice:
-        """Make up for the last small shortfall, wherever the upper bound leaves room."""
+    def _just_accepted(self, choice: Choice, price: float) -> Choice | None:
+        """Remove what is left of the shortfall by the weights that no bound holds, which cost its price."""
         contracts, before = self.contracts(choice.solved.start.mesh), shortfall_of(choice.solved)
-        if not (choice.solved.found and before > 0):
-            return choice
         policy, paid = contracts.parts(choice.weights)
-        amount = before * self.wage.price
-        for _ in range(4):
-            weights = contracts.joined(policy, (paid + amount).clamp(*contracts.bounds))
-            raised = self.under(contracts, weights, choice.solved.start, FINE)
-            left = shortfall_of(raised.solved)
-            if raised.solved.found and abs(left) <= 1e-7 * self.wage.utility + 0.01 * before:
-                return replace(raised, settled=choice.settled)
-            if not left < before:
+        free, amount = (paid > contracts.bounds[0]) & (paid < contracts.bounds[1]), before * self.wage.price
+        for _ in range(4 if before > 0 or (price and before) else 0):
+            weights = contracts.joined(policy, (paid + amount * free).clamp(*contracts.bounds))
+            moved = self.under(contracts, weights, choice.solved.start, FINE)
+            left = shortfall_of(moved.solved)
+            if not (moved.solved.found and left / before < 0.999):
                 break
+            if abs(left) <= _ACCEPTED * self.wage.utility:
+                return replace(moved, settled=choice.settled)
             amount *= before / (before - left)
-        return choice
+        slack = -math.inf if price == 0 else -10 * _ACCEPTED * self.wage.utility
+        return choice if slack <= before <= _ACCEPTED * self.wage.utility else None
 
     def _refusal(self, shortfall: float) -> InputError:
         return InputError(
