@@ -214,9 +214,9 @@ class ContractSearch(PolicySearch):
             moved = self._refitted(choice, level)
             same = abs(moved.cost - choice.cost) <= 0.01 * progress.gain(choice.cost)
             near = terms.stiffness * miss**2 <= 10 * leaves * progress.gain(choice.cost)
-            if same and near and miss <= 0.01 * self.wage.utility:
-                if accepted := self._just_accepted(choice, price) if level else choice:
-                    return accepted, price
+            settled = same and near and miss <= 0.01 * self.wage.utility
+            if settled and (accepted := self._just_accepted(choice, price) if level else choice):
+                return accepted, price
             terms = Participation(price, terms.stiffness * (4 if miss > before / 3 else 1))
             choice, before = moved, miss
         return replace(choice, settled=False), price
