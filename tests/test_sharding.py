@@ -6,6 +6,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from core_helpers import prepared, shake
+from market_games import Permits
 
 from stackelberg_mfg.models import Contract, EmissionsTax, SystemicRisk
 
@@ -22,6 +23,7 @@ def first_steps():
         (Pairwise(dt=0.25), {"policy": "t_x"}),
         (Contract(dt=0.25, gamma=0.5, beta2=0.3), {"solver": "lagrangian", "network": "lstm"}),
         (EmissionsTax(dt=0.25), {"solver": "penalty"}),
+        (Permits(x0=[1.0, 2.0]), {"policy": "t_x"}),
         (
             SystemicRisk(dt=0.25),
             {"solver": "penalty", "penalty_curvature": True, "penalty_optimizer": "gauss_newton", "width": 3},
