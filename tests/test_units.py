@@ -111,10 +111,7 @@ def test_other_units_change_neither_answer_nor_verdict(seed, case):
 @pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 0.2, 5.0, 1e6])
 @pytest.mark.parametrize("case", QUICK)
-def test_nor_do_the_extremes_or_units_that_are_nearly_ordinary(case, unit, request):
-    if case == "utility" and unit in (1e-6, 1e6):
-        reason = "In these units the search promises some agent more than a bounded utility can give."
-        request.applymarker(pytest.mark.xfail(raises=smfg.DivergenceError, reason=reason))
+def test_nor_do_the_extremes_or_units_that_are_nearly_ordinary(case, unit):
     assert_same_answer(case, Change((25 * unit, unit), (3 / unit, 1 / unit), (unit, unit), (-unit, unit)))
 
 

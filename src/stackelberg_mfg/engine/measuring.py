@@ -89,8 +89,13 @@ def _with_payment(units: Units, engine: Engine, agent: float, principal: float) 
         price = size_with_effect(
             lambda sizes: (game.utility(level + sizes.to(like)) - here) / agent, math.inf
         )
-        scale = _unless_ordinary(Scale(*torch.tensor([level, price or 1.0], dtype=torch.float64)), _COST)
-        paid, utility, money = float(scale.origin), units.agent_cost.unit, float(scale.unit)
+        # A contract passes what is at stake for her on to the agents.
+        stake = max(1.0, principal / price) if price else 1.0
+        scale = _unless_ordinary(
+            Scale(*torch.tensor([level, stake * (price or 1.0)], dtype=torch.float64)), _COST
+        )
+        paid, money = float(scale.origin), float(scale.unit)
+        utility = _cost_scale(units.agent_cost.origins, stake * agent).unit
         owed = owed if low < level < high else float(here)
         worth = owed if abs(owed) > _COST[1] * agent else 0.0
     return replace(
