@@ -38,7 +38,7 @@ from stackelberg_mfg.solvers.base import Problem
 
 _LEAST_REPLICATES_TO_HEDGE = 16
 # As `Budget.replicates`, for a cost that bends: balanced noise leaves it much noisier.
-_REPLICATES_WITH_LAYERS = ((8, 1e-4), (16, 1e-3), (64, 4e-3), (384, math.inf))
+_REPLICATES_WITH_LAYERS = ((8, 1e-4), (16, 1e-3), (256, math.inf))
 
 
 class StrategyAnswer(Answer):
