@@ -31,7 +31,8 @@ _LEVELS = {1: (1, 3.5, 7, 14, 28), 2: (1, 2, 3, 4.5)}
 _MOST_NODES = {1: (20_000, 120_000), 2: (40_000, 200_000)}
 # By dimension: how many times as wide the grids are that look for distant prizes, and their nodes an axis.
 WIDE_GRIDS = {1: ((4, 201), (20, 301)), 2: ((4, 45),)}
-_MOST_WEIGHTS = 1.2e6
+# The weights that a graded grid may hold, and over how many of a usual step's deviations they lie.
+_MOST_WEIGHTS, _BAND = 6e5, 13
 _TAIL = 2e-6
 _MOST_FITS = 12
 
@@ -233,7 +234,8 @@ class FittedGrid(Discretisation):
             box = self.chart.coordinate(_widened(self.chart.state(mesh.box), factor))
             if box.equal(mesh.box):
                 break  # The bounds leave nowhere else to go.
-            wide = self.diffusion.mesh(self._finite_part(facing, box), torch.full((self.m,), nodes))
+            shape = torch.full((self.m,), round(min(nodes, self._most_graded_nodes(1) ** (1 / self.m))))
+            wide = self.diffusion.mesh(self._finite_part(facing, box), shape)
             problem = replace(facing, space=grid_on(self.diffusion, wide, monotone=True))
             try:
                 response = best_response(
@@ -253,12 +255,13 @@ class FittedGrid(Discretisation):
                 return bulk + torch.tensor([[-1], [1]]) * (3 * self.diffusion.width + wide.cell_size)
         return None
 
-    def mesh_around(self, facing: ControlProblem, extent: Tensor, deviation: Tensor, level: int) -> Mesh:
+    def mesh_around(
+        self, facing: ControlProblem, extent: Tensor, deviation: Tensor, level: int, choices: int = 1
+    ) -> Mesh:
         """For a population within `extent`, whose standard deviation is usually `deviation`."""
         margin = 0.06 * (extent[1] - extent[0]) + 2 * self.diffusion.step_deviation
-        return self.covering(
-            self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin])), deviation, level
-        )
+        box = self._finite_part(facing, torch.stack([extent[0] - margin, extent[1] + margin]))
+        return self.covering(box, deviation, level, choices)
 
     def _mesh_for(self, solved: Solved, level: int, seen: Tensor) -> Mesh:
         mesh, mass = _mesh(solved), self._laws(solved)
@@ -272,22 +275,33 @@ class FittedGrid(Discretisation):
             extent = torch.where((extent - mesh.box).abs() < 1.5 * mesh.cell_size, beyond, extent)
         usual = self._usual(deviation)
         facing = solved.problem.facing(solved.flow, solved.policy)
-        return self.mesh_around(facing, _union(extent, seen), usual, level)
+        return self.mesh_around(facing, _union(extent, seen), usual, level, solved.flow.controls.shape[1])
 
-    def covering(self, box: Tensor, deviation: Tensor, level: int) -> Mesh:
+    def covering(self, box: Tensor, deviation: Tensor, level: int, choices: int = 1) -> Mesh:
         m = self.m
         shape = ((box[1] - box[0]) / deviation * _NODES_A_DEVIATION[m]).clamp_min(_LEAST_NODES[m]) * _LEVELS[
             m
         ][level]
         least = _LEAST_NODES[m] * _LEVELS[m][min(level, 1)]
         most = _MOST_NODES[m][level > 0] / self.game.time_steps / len(self.diffusion.shares) ** 0.5
-        if self.diffusion.graded:
-            most = min(most, _most_graded_nodes(m, self.game.time_steps))
-        most = max(most, least**m)
+        noisy = any(
+            part.varies or part.step_covariance.any() for part in self.diffusion.parts or [self.diffusion]
+        )
+        band = _BAND * float(self.diffusion.step_deviation[0] / (box[1, 0] - box[0, 0])) if noisy else 0.02
+        most = min(max(most, least**m), self._most_graded_nodes(min(band, 1.0), choices))
         shape = (
             (shape * min(1, most / float(shape.prod())) ** (1 / m)).clamp(12, 40 * _LEAST_NODES[m]).round()
         )
         return self.diffusion.mesh(box, shape)
+
+    def _most_graded_nodes(self, band: float, choices: int = 1) -> float:
+        """Each has weights of its own: on this share of a line's nodes, or along both axes of a plane."""
+        if not self.diffusion.graded:
+            return math.inf
+        weights = _MOST_WEIGHTS / (self.game.time_steps * len(self.diffusion.shares) * choices)
+        if self.m == 1:
+            return max(math.sqrt(weights / band), 2 * _LEAST_NODES[1])
+        return max(math.cbrt(weights), _LEAST_NODES[2]) ** 2
 
     def _first_mesh(self, policy: Policy) -> Mesh:
         diffusion = self.diffusion
@@ -319,11 +333,6 @@ class FittedGrid(Discretisation):
                 side = int(offset[axis] > 0)
                 box[side, axis] = place[axis] - (2 * side - 1) * 2.5 * mesh.cell_size[axis]
         return box if (box[1] > box[0]).all() else mesh.box
-
-
-def _most_graded_nodes(m: int, dates: int) -> float:
-    """Each node has its own weights: on about 1 / √dates of a line, or on both axes of a plane."""
-    return math.sqrt(_MOST_WEIGHTS / math.sqrt(dates)) if m == 1 else (_MOST_WEIGHTS / dates) ** (2 / 3)
 
 
 def _mesh(solved: Solved) -> Mesh:

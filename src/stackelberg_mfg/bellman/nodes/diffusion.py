@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -135,11 +136,23 @@ class Diffusion:
     def _graded_chart(self) -> GradedChart:
         open_end = torch.full_like(self.origin, math.inf)
         low, high = (self.bounds.low, self.bounds.high) if self.bounds else (-open_end, open_end)
+        if self.varies and not self.bounds and (self.origin > 0).any():
+            low = low.where((self.origin <= 0) | self._finite_at_zero(), 0)
         near_low, near_high = ((end - self.origin).abs() < _NEAR * self.spread for end in (low, high))
         centre = torch.where(near_low == near_high, self.origin, torch.where(near_low, low, high))
         toward_bound = (self.origin - centre).abs().maximum(self.spread) / _EVEN
         scale = torch.where(near_low == near_high, _EVEN * self.spread, toward_bound)
         return GradedChart(*(tuple(row.tolist()) for row in (centre, scale, low, high)))
+
+    @torch.no_grad()
+    def _finite_at_zero(self) -> Tensor:
+        """For each component. A grid stays short of a pole there, such as that of a wealth's utility."""
+        probe, finite = self.game.engine().probe(2, 1, 4), []
+        for axis in range(len(self.origin)):
+            there = replace(probe, x=probe.x.index_fill(-1, torch.tensor(axis), 0))
+            results = map(there.call, ("drift", "running_cost", "terminal_cost"))
+            finite.append(all(result.isfinite().all() for result in results))
+        return torch.tensor(finite)
 
 
 def _root(covariance: Tensor) -> Tensor:

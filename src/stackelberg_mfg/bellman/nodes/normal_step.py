@@ -28,6 +28,8 @@ _DERIVATIVES: dict[int, list[tuple[float, Orders]]] = {
 _COVARIANCE = 4
 # The covariance enters by Mehler's series up to this power, which is exact for the step's first nine moments.
 _LAST_POWER = 4
+# About as many as the cache holds.
+_ENTRIES_AT_ONCE = 200_000
 _ALL = slice(None)
 
 
@@ -37,8 +39,9 @@ class NormalStep(Transition):
     def __init__(self, axes: Sequence[SplineAxis], motion: Tensor, varies: bool) -> None:
         m, self._shape = len(axes), motion.shape
         flat = motion.detach().reshape(-1, motion.shape[-1]).T.contiguous()
-        means = [SplineMeans(axis, flat[i], flat[m + i]) for i, axis in enumerate(axes)]
-        self._reader = (_Line if m == 1 else _Plane)(axes, means, len(motion))
+        self._reader = (
+            _Line(axes[0], flat, len(motion), varies) if m == 1 else _Plane(axes, flat, len(motion))
+        )
         self._derivatives, self._components = _DERIVATIVES[m], range(len(flat) if varies else m)
         correlated = m == 2 and bool(flat[_COVARIANCE].any())
         self._covariance = flat[_COVARIANCE].view(len(motion), -1).numpy() if correlated else None
@@ -101,25 +104,34 @@ class NormalStep(Transition):
 class _Line:
     """Reads a spline in one dimension. Tables are shaped (dates, points) and (dates, nodes)."""
 
-    def __init__(self, axes: Sequence[SplineAxis], means: Sequence[SplineMeans], dates: int) -> None:
-        self._terms, self._starts, self._dates = axes[0].terms, means[0].starts, range(dates)
-        self._points, self._counts = (len(self._starts) - 1) // dates, np.diff(self._starts)
-        self._weights = cache(means[0].weights)
-        entries_a_date = np.diff(self._starts[:: self._points])
-        self._columns = means[0].columns + np.repeat(np.arange(dates) * self._terms.shape[0], entries_a_date)
+    def __init__(self, axis: SplineAxis, motion: Tensor, dates: int, varies: bool) -> None:
+        self._terms, self._dates, self._points = axis.terms, range(dates), motion.shape[1] // dates
+        parts = []
+        for centre, variance in motion.split(_ENTRIES_AT_ONCE // len(axis.breaks), 1):
+            means = SplineMeans(axis, centre, variance)
+            parts.append(
+                (np.diff(means.starts), means.columns, *map(means.weights, range(5 if varies else 3)))
+            )
+        self._counts, self._columns, *self._weights = map(np.concatenate, zip(*parts, strict=True))
+        self._starts = np.r_[0, self._counts.cumsum()]
+        self._columns += np.repeat(
+            np.arange(dates) * axis.terms.shape[0], np.diff(self._starts[:: self._points])
+        )
 
     def read(self, dates: slice, values: Array, wanted: Iterable[Orders]) -> dict[Orders, Array]:
         points, entries, columns = self._part(dates)
         terms, starts = (self._terms @ values.T).T.ravel()[columns], self._starts[points] - entries.start
         return {
-            orders: np.add.reduceat(terms * self._weights(*orders)[entries], starts).reshape(len(values), -1)
+            orders: np.add.reduceat(terms * self._weights[orders[0]][entries], starts).reshape(
+                len(values), -1
+            )
             for orders in wanted
         }
 
     def spread(self, dates: slice, masses: dict[Orders, Array]) -> Array:
         points, entries, columns = self._part(dates)
         shares = sum(
-            mass.ravel().repeat(self._counts[points]) * self._weights(*orders)[entries]
+            mass.ravel().repeat(self._counts[points]) * self._weights[orders[0]][entries]
             for orders, mass in masses.items()
         )
         count = len(self._dates[dates])
@@ -130,13 +142,15 @@ class _Line:
         own = self._dates[dates]
         points = slice(own.start * self._points, own.stop * self._points)
         entries = slice(self._starts[points.start], self._starts[points.stop])
-        return points, entries, self._columns[entries] - own.start * self._terms.shape[0]
+        columns = self._columns[entries]
+        return points, entries, columns - own.start * self._terms.shape[0] if own.start else columns
 
 
 class _Plane:
     """Likewise in two. A point's weights are the product of a row along each axis."""
 
-    def __init__(self, axes: Sequence[SplineAxis], means: Sequence[SplineMeans], dates: int) -> None:
+    def __init__(self, axes: Sequence[SplineAxis], motion: Tensor, dates: int) -> None:
+        means = [SplineMeans(axis, motion[i], motion[2 + i]) for i, axis in enumerate(axes)]
         self._shape = [axis.terms.shape[1] for axis in axes]
 
         def rows(axis: int, order: int) -> Array:
