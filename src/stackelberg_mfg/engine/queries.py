@@ -117,6 +117,7 @@ class Queries(ABC):
         payment: Tensor,
         shared: Shared,
     ) -> Paths:
+        price, stock = (None if path is None else to_array(path[:, 0, 0]) for path in shared)
         return Paths(
             np.round(np.arange(self.game.time_steps + 1) * self.game.dt, 12),
             to_array(states) if states.is_floating_point() else states.cpu().numpy(),
@@ -124,7 +125,8 @@ class Queries(ABC):
             to_array(policy[:-1].expand(-1, states.shape[1], -1)),
             to_array(values),
             to_array(payment) if self.game.payment else None,
-            *(None if path is None else to_array(path[:, 0, 0]) for path in shared),
+            price,
+            stock,
         )
 
 
