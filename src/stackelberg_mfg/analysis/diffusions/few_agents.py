@@ -26,8 +26,6 @@ from stackelberg_mfg.settings import Settings
 
 _PAIRS = 8
 _COMFORTABLE_BYTES = 6e8
-# The step that measures the curvature, as a share of a correction that costs all that the control is worth.
-_STEP = 0.2
 
 
 @dataclass
@@ -58,6 +56,8 @@ class FewInDiffusion:
         self.engine, self.sizing = play.engine, play.engine.sizing()
         self.encoder = play.encoder()
         self.usual = [self._statistics(choice).mean(0) for choice in play.limit]
+        # Whether a correction costs all agents about the same, so that nobody's own cost need be measured.
+        self.alike = bool((play.usual_curvatures * play.scales[:, None] ** 2 - 1).abs().mean() < 0.1)
         self.generator = torch.Generator().manual_seed(play.seed)
 
     def among(self, agents: int) -> Crowd:
@@ -125,7 +125,9 @@ class FewInDiffusion:
         def correction(date: int, choice: Choice) -> Tensor:
             features, free = self._features(date, choice)
             rows = features.flatten(0, 1).double()
-            grams.append((free.flatten(0, 1).T[:, None] * rows.T) @ rows / len(rows))
+            grams.append(
+                ((free * self._stiffness(date, choice)).flatten(0, 1).T[:, None] * rows.T) @ rows / len(rows)
+            )
             weights.append(features.new_zeros(choice.alpha.shape[-1], rows.shape[1], requires_grad=True))
             return signs[..., None] * free * (features @ weights[-1].T)
 
@@ -142,23 +144,26 @@ class FewInDiffusion:
     @torch.no_grad()
     def _curvature(self, weights: Tensor, noise: Noise) -> float:
         """Of the cost of one agent in each population, along her correction, per unit of its mean square."""
-        (populations, agents, _), changes = noise.initial.shape, list[Tensor]()
+        (populations, agents, _), changes, squares = noise.initial.shape, list[Tensor](), list[Tensor]()
         picks = torch.randint(agents, (populations, 1), generator=self.generator)
         deviates = (torch.arange(agents) == picks).to(self.engine.like)
 
         def recorded(date: int, choice: Choice) -> Tensor:
             features, free = self._features(date, choice)
             changes.append(deviates[..., None] * free * (features @ weights[date].to(features).T))
+            squares.append((self._stiffness(date, choice) * changes[-1].double() ** 2).sum())
             return 0 * changes[-1]
 
         def cost(correction: Correction) -> float:
             return float((deviates * self.play.costs(noise, correction)[0].double()).sum()) / populations
 
         middle = cost(recorded)
-        square = float(torch.stack(changes).double().square().sum()) * self.engine.dt / populations
+        square = float(sum(squares)) * self.engine.dt / populations
         if square == 0:
             return 1.0
-        length = _STEP * math.sqrt(2 * self.play.worth / square)
+        # The step that she would take, unless rounding would hide it.
+        least = torch.finfo(deviates.dtype).eps ** 0.25 * math.sqrt(2 * self.play.worth / square)
+        length = max(1 / self.engine.dt, least)
         ends = cost(lambda date, _: length * changes[date]) + cost(lambda date, _: -length * changes[date])
         return (ends - 2 * middle) / (length**2 * square)
 
@@ -171,6 +176,12 @@ class FewInDiffusion:
         bounds, alpha = self.engine.hamiltonian.bounds, choice.alpha
         free = own[..., :1] if bounds is None else ((alpha > bounds[0]) & (alpha < bounds[1])).to(alpha)
         return torch.cat([own, crowd], -1), free
+
+    def _stiffness(self, date: int, choice: Choice) -> Tensor | float:
+        """What a correction costs each agent, relative to the usual one."""
+        if self.alike:
+            return 1.0
+        return (self.play.curvatures(choice) * self.play.scales[date] ** 2).clamp_min(1e-2)
 
     def _statistics(self, choice: Choice) -> Tensor:
         variance = choice.mu.variance[..., : own_dim(self.play.equations)]

@@ -166,18 +166,24 @@ class Play:
                 "(solver=lagrangian learns one that is defined everywhere)"
             )
 
-    @cached_property
     @torch.enable_grad()
+    def curvatures(self, choice: Choice) -> Tensor:
+        """Of each agent's Hamiltonian, along each component of her control."""
+        alpha = choice.alpha.detach().requires_grad_()
+        slope = derivative(self.engine.hamiltonian(*choice._replace(alpha=alpha)), alpha, graph=True)
+        bends = [derivative(slope[..., i], alpha, graph=False)[..., i] for i in range(alpha.shape[-1])]
+        return torch.stack(bends, -1).abs().nan_to_num(0, 0, 0)
+
+    @cached_property
+    def usual_curvatures(self) -> Tensor:
+        """In the equilibrium, shaped (dates, agents, components)."""
+        return torch.stack([self.curvatures(choice).flatten(0, 1) for choice in self.limit])
+
+    @cached_property
     def scales(self) -> Tensor:
         """For each date and component, a change of control that costs about ½ per unit of time."""
-        rows = []
-        for choice in self.limit:
-            alpha = choice.alpha.detach().requires_grad_()
-            slope = derivative(self.engine.hamiltonian(*choice._replace(alpha=alpha)), alpha, graph=True)
-            bends = [derivative(slope[..., i], alpha, graph=False)[..., i] for i in range(alpha.shape[-1])]
-            sizes = torch.stack(bends, -1).flatten(0, 1).abs()
-            rows.append(sizes.where(sizes > 0, torch.nan).nanmedian(0).values)
-        curvature = torch.stack(rows).nan_to_num(0, 0, 0)
+        usual = self.usual_curvatures
+        curvature = usual.where(usual > 0, torch.nan).nanmedian(1).values.nan_to_num(0)
         least = 1e-3 * curvature.amax(0)
         return curvature.maximum(torch.where(least > 0, least, 1.0)).rsqrt()
 
