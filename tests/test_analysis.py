@@ -49,6 +49,7 @@ def assert_slopes(solution, game, names, nothing):
     return found
 
 
+@pytest.mark.slow
 def test_no_tax_and_the_best_flat_one():
     content, (level, cost) = (
         taxed().analyse(parts=["unregulated_cost", "best_constant_cost"]),
@@ -150,6 +151,7 @@ def test_a_finite_game_with_a_payment():
     assert best == pytest.approx(exact_solution(game).principal_cost, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_extrapolation_comes_near_the_exact_limit():
     fine, finer = (
         exact_solution(EmissionsTax(T=1.2, dt=dt, sigma=0.6)).principal_cost for dt in (0.01, 0.005)
@@ -197,6 +199,7 @@ def test_cooperation_in_a_discrete_game():
     assert found["difference"] == pytest.approx(found["equilibrium_cost"] - best, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sensitivities_under_a_fixed_policy_against_equilibria_solved_again():
     found = part(solve_equilibrium(Contagion(), 0.3), "sensitivities")["sensitivities"]
     for name in ("spread", "entropy"):
@@ -223,6 +226,7 @@ class Derived(EmissionsTax):
         return harm + sum(self.cost_of_tax / 4 * lam**2 for _ in range(self.halves))
 
 
+@pytest.mark.slow
 def test_parameters_are_followed_wherever_they_go():
     content = part(solve(Derived(1.5), solver="bellman"), "sensitivities")
     exact = exact_slopes(EmissionsTax(T=0.6, dt=0.2, k=1.5, damage=math.exp(0.5)), ["damage", "r", "k"])

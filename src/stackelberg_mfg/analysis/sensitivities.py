@@ -131,7 +131,7 @@ class _Differences:
 
     def _quotient(self, name: str, entry: Entry, step: float) -> Callable[[int], tuple[float, float]]:
         """On each sample: the slope, and by how much it differs between two neighbouring steps."""
-        sides, refusal = {}, ""
+        sides, refusal = dict[int, OnSample](), ""
         for steps in (1, -1, 2, -2):
             if len(sides) < 2 and (abs(steps) == 1 or steps // 2 in sides):
                 try:

@@ -57,7 +57,7 @@ def _constructed(game: BaseGame, changes: Mapping[str, Any]) -> BaseGame:
     """A value goes in as an argument where the constructor takes it, and else as the class's default."""
     kind, (arguments, keywords) = type(game), copy.deepcopy(game._constructor_arguments)
     signature = inspect.signature(kind.__init__)
-    in_order, defaults = list(signature.bind_partial(None, *arguments).arguments)[1:], {}
+    in_order, defaults = list(signature.bind_partial(None, *arguments).arguments)[1:], dict[str, Any]()
     arguments = (
         tuple(changes.get(name, given) for name, given in zip(in_order, arguments, strict=False))
         + (arguments[len(in_order) :])

@@ -70,7 +70,7 @@ class FewInDiffusion:
             for pair in range(_PAIRS)
         ]
         with torch.no_grad():
-            cost = Estimate.of(torch.cat([sum(map(play.principal_cost, pair)) / 2 for pair in pairs]))
+            cost = Estimate.of(torch.cat([torch.add(*map(play.principal_cost, pair)) / 2 for pair in pairs]))
         cost = Estimate(play.units.principal_total(cost.value), cost.stderr * play.units.principal_cost.unit)
         try:
             play.require_costs()
@@ -107,12 +107,12 @@ class FewInDiffusion:
 
     @torch.enable_grad()
     def _slopes(self, pairs: list[list[Noise]]) -> _Slopes:
-        samples, grams = [], []
+        samples, grams = list[Tensor](), list[Tensor]()
         for pair in pairs:
             signs = self._signs(*pair[0].initial.shape[:2])
-            slopes, gram = zip(*(self._slope(noise, signs) for noise in pair), strict=True)
-            samples.append(sum(slopes) / 2)
-            grams += gram
+            slopes, moments = zip(*(self._slope(noise, signs) for noise in pair), strict=True)
+            samples.append(torch.stack(slopes).mean(0))
+            grams += moments
         gram = torch.stack(grams).mean(0)
         ridge = 1e-4 * gram.diagonal(dim1=-2, dim2=-1) + 1e-12
         ridge[..., : self.encoder.features] += 1e-6
@@ -124,7 +124,7 @@ class FewInDiffusion:
 
         def correction(date: int, choice: Choice) -> Tensor:
             features, free = self._features(date, choice)
-            rows = features.flatten(0, 1).double()
+            rows = features.flatten(0, 1)
             grams.append(
                 ((free * self._stiffness(date, choice)).flatten(0, 1).T[:, None] * rows.T) @ rows / len(rows)
             )
@@ -133,7 +133,7 @@ class FewInDiffusion:
 
         costs = self.play.costs(noise, correction)[0]
         slopes = torch.autograd.grad((signs * costs).mean(), weights, materialize_grads=True)
-        return torch.stack(slopes).double(), torch.stack(grams)
+        return torch.stack(slopes).double(), torch.stack(grams).double()
 
     def _signs(self, populations: int, agents: int) -> Tensor:
         """Uncorrelated and of unit variance, yet with the same sum in every population, which saves noise."""

@@ -114,8 +114,8 @@ class Play:
             else:
                 alpha = hamiltonian.control(t, x, p, mu, lam, *start)
             # Any further rows stand for absorbed shares of the agents.
-            own = (table[:, :agents] for table in (x, alpha, p))
-            choices[date] = Choice(t, *own, mu._with_controls(alpha), lam[:, :agents])
+            own = slice(None), slice(agents)
+            choices[date] = Choice(t, x[own], alpha[own], p[own], mu._with_controls(alpha), lam[own])
             if correction and date not in added:
                 change = self.scales[date] * correction(date, choices[date])
                 added[date] = torch.nn.functional.pad(change, (0, 0, 0, x.shape[1] - agents))
