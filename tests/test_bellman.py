@@ -13,6 +13,7 @@ from run_helpers import summary_of
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
 from stackelberg_mfg.bellman.agent.control_problem import table_policy
+from stackelberg_mfg.bellman.agent.policy_iteration import improve
 from stackelberg_mfg.bellman.choosing import discretise
 from stackelberg_mfg.exact import emissions_tax, exact_solution
 from stackelberg_mfg.models import Contract, EmissionsTax, Epidemic, SystemicRisk
@@ -82,6 +83,25 @@ def test_agents_who_rush_far_beyond_the_grid_are_followed():
     # α + ᾱ = λ, but for the ripples of the terminal cost.
     assert solved.found
     assert (solved.flow.mass[-1, 0] @ solved.problem.space.x).tolist() == pytest.approx([40, 40], abs=0.5)
+
+
+def test_a_control_just_within_its_bound_does_not_jam_the_other_component():
+    class Coupled(smfg.Game):
+        T, dt, sigma, x0, control_dim, control_bounds = 1.0, 0.5, 0.5, 0.0, 2, (-1.0, 1.0)
+
+        def drift(self, t, x, alpha, mu, lam):
+            return alpha[..., :1] + alpha[..., 1:]
+
+        def running_cost(self, t, x, alpha, mu, lam):
+            a, b = alpha.unbind(-1)
+            return (a**2 + b**2 + a * b) / 2 - 5 * a - lam[..., 0] * b
+
+    policy = table_policy(torch.full((3, 1, 1), 0.8).double())
+    problem = discretise(Coupled().double()).problem(policy)
+    start = torch.tensor([1 - 1e-9, 0.0], dtype=torch.float64).expand_as(problem.resting.controls)
+    best = improve(problem.facing(problem.resting, policy), problem.controls, start, torch.ones(()), 1e-7)
+    # With a = 1, the best b is λ − 1/2.
+    assert best.controls[0, 0, 20].tolist() == pytest.approx([1, 0.3], abs=1e-6)
 
 
 def test_the_functions_of_a_solution(tax):

@@ -15,6 +15,8 @@ from stackelberg_mfg.bellman.agent.passes import backward
 from stackelberg_mfg.bellman.nodes.space import Transition
 
 _MOST_ITERATIONS = 40
+# In the control's units.
+_NEAR_A_BOUND = 0.05
 
 
 class NotFinite(ArithmeticError):
@@ -98,11 +100,15 @@ def improve(
             columns = torch.stack(motion_slopes, -1)
             hessian = hessian + _product(columns.mT, _product(curvature, columns))
         slope, hessian = slope.nan_to_num(0, 0, 0), hessian.nan_to_num(0, 0, 0)
-        gain = _inverse(controls, alpha, slope, hessian) * length[..., None, None]
+        bound = torch.where(slope > 0, controls.low, controls.high)
+        pressed = _pressed(controls, (alpha - bound).abs(), slope, hessian)
+        gain = _inverse(controls, alpha, slope, hessian, pressed) * length[..., None, None]
         q = cost.detach() + step.expect(ahead)
         last = Response(alpha, q, values, motion.detach(), step, gain, motion_slopes)
 
-        target = controls.clamp(alpha - times(gain, slope))
+        target = controls.clamp(
+            alpha.lerp(bound, length[..., None]).where(pressed, alpha - times(gain, slope))
+        )
         size = hessian.diagonal(dim1=-2, dim2=-1).abs() * controls.unit**2 + slope.abs() * controls.unit
         tolerance = accuracy**2 * float((weights * size.sum(-1)).sum() / weights.expand_as(q).sum())
         left = float((weights * (slope * (alpha - target)).abs().sum(-1)).sum() / weights.expand_as(q).sum())
@@ -132,9 +138,14 @@ def _evaluate(problem: ControlProblem, alpha: Tensor) -> tuple[Tensor, Tensor, T
     return own, cost, motion, problem.space.transition(motion.detach())
 
 
-def _inverse(controls: ControlSet, alpha: Tensor, slope: Tensor, hessian: Tensor) -> Tensor:
+def _pressed(controls: ControlSet, room: Tensor, slope: Tensor, hessian: Tensor) -> Tensor:
+    """The components that a bound holds, or is about to. Clamping a joint step may send the others uphill."""
+    near = _NEAR_A_BOUND * controls.unit * (len(controls.unit) > 1)
+    return (room <= near) & (room * hessian.diagonal(dim1=-2, dim2=-1) < slope.abs())
+
+
+def _inverse(controls: ControlSet, alpha: Tensor, slope: Tensor, hessian: Tensor, pressed: Tensor) -> Tensor:
     """|H|⁻¹ on the components that no bound holds. Where H is flat, the step stays within a few units."""
-    pressed = ((alpha <= controls.low) & (slope > 0)) | ((alpha >= controls.high) & (slope < 0))
     unit = controls.unit * ~pressed
     units = unit[..., :, None] * unit[..., None, :]
     hessian, eye = hessian * units, torch.eye(alpha.shape[-1], dtype=alpha.dtype)
