@@ -70,8 +70,8 @@ def amplification(sketch: Sketch, at: Reading) -> float | None:
     """
     (gram,) = at.evaluation.follower_metric.grams
     squares, axes = torch.linalg.eigh(gram)
-    # A control that divides by the value's curvature is far from linear in the costate, above all far out.
-    share, least = (0.15, 3e-4) if sketch.strategy.hessian_scale is None else (0.01, 2e-2)
+    # A saver's or an investor's control is far from linear in the weights, above all far out.
+    share, least = (0.15, 3e-4) if sketch.strategy.costate_scale is None else (0.01, 2e-2)
     # Weights that change no costate, as on a date when all agents are in one place, are left out.
     sizes = torch.where(squares > least * squares[:, -1].median(), squares, 0).sqrt()[..., None]
     shape, nudge = (*gram.shape[:2], -1), share * at.size

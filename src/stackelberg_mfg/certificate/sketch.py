@@ -246,7 +246,7 @@ class Sketch:
         strategy = engine.new_strategy(architecture, seed, source.explicit, rule, terminal_policy=True)
         if not source.explicit:
             strategy.initial_value = None
-        strategy.hessian_scale = source.hessian_scale
+        strategy.costate_scale = source.costate_scale
         table = source.policy_table(steps, engine.policy_bounds)
         for name, own in strategy.named_children():
             assert isinstance(own, Network)

@@ -16,14 +16,15 @@ class Strategy(nn.Module):
     """Networks, and what each may read.
 
     `response` gives p, the gradient of the agents' value; in a finite game, the value itself.
-    Where the control moves the volatility, it also gives the value's Hessian, on `hessian_scale`.
+    Where the control moves the volatility, it also gives the value's Hessian. Its outputs pass through
+    `costate_scale`, if there is one.
     `hedge` is the part of z that multiplies the common noise. `shift` is the payment's lump sum.
     `curvature` gives Γ, from the features of `response`, for a term Γ·(ΔW² − Δt) in Y.
     `rent` is one number, for a bounded payment: the utility that agents get beyond what they would accept.
     """
 
     shift: Tensor
-    hessian_scale: Tensor | None
+    costate_scale: Tensor | None
 
     def __init__(
         self,
@@ -36,7 +37,7 @@ class Strategy(nn.Module):
         hedge: Network | None = None,
         curvature: Network | None = None,
         rent: Network | None = None,
-        hessian_scale: Tensor | None = None,
+        costate_scale: Tensor | None = None,
         policy_reads: str = "t",
         explicit: bool = False,
         reads_path: bool = False,
@@ -52,7 +53,7 @@ class Strategy(nn.Module):
         self.explicit = explicit
         self.reads_path, self.reads_population, self.reads_value = reads_path, reads_population, reads_value
         self.register_buffer("shift", response.weight.new_zeros(()))
-        self.register_buffer("hessian_scale", hessian_scale)
+        self.register_buffer("costate_scale", costate_scale)
         # While this is set, each rollout picks the lump sum at which agents just accept.
         self.binds_participation = False
         # While this is set, each rollout moves Y₀ so that its mean is κ.

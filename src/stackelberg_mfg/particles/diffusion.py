@@ -14,14 +14,14 @@ from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.equations.risk import aversion_of
-from stackelberg_mfg.equations.state_bounds import StateBounds
+from stackelberg_mfg.equations.state_bounds import StateBounds, absorbs
 from stackelberg_mfg.equations.typed import own_dim
 from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.equations.volatility import constant_volatility, volatility_at
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.particles.costate_scale import CostateScale, is_insatiable, signed_slopes
 from stackelberg_mfg.particles.hessian import Hessian, SecondOrderHamiltonian, reads_control
-from stackelberg_mfg.particles.hessian_scale import HessianScale
 from stackelberg_mfg.particles.normals import balanced_normals, independent_normals, negated
 from stackelberg_mfg.particles.sigma import Sigma
 from stackelberg_mfg.particles.trial_runs import Arguments, TrialRuns, moves_beyond_noise, trial_arguments
@@ -71,9 +71,25 @@ class Diffusion(Dynamics):
         """The game's `volatility`."""
         return Sigma.of(self.game.volatility(t, x, alpha, mu, lam), x)
 
-    def hessian_scale(self) -> HessianScale | None:
-        """For a new strategy."""
-        return self.hamiltonian.scale() if isinstance(self.hamiltonian, SecondOrderHamiltonian) else None
+    def costate_scale(self) -> CostateScale | None:
+        """For a new strategy. None if the network's outputs are p itself."""
+        if self.additive:
+            return None
+        hamiltonian, arguments, level = (
+            self.hamiltonian,
+            self._trial_arguments(0.5),
+            torch.zeros_like(self.unit),
+        )
+        gamma = hamiltonian.scale() if isinstance(hamiltonian, SecondOrderHamiltonian) else None
+        # A payment, or absorption, can give the value any slope.
+        if not (self.game.payment or absorbs(self.game)) and (
+            (gamma and gamma.signed.any()) or is_insatiable(hamiltonian, arguments)
+        ):
+            level = signed_slopes(hamiltonian, arguments, self.unit, self.state_bounds)
+        p = CostateScale(level, torch.ones_like(level), (level != 0).to(level))
+        if gamma:
+            return CostateScale(*map(torch.cat, zip(p, gamma, strict=True)))
+        return p if level.any() else None
 
     def within_bounds(self, x: Tensor) -> Tensor:
         return x if self.state_bounds is None else x.clamp(*self.state_bounds)

@@ -8,8 +8,8 @@ from torch import Tensor
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks.network import ForwardPass, Network
+from stackelberg_mfg.particles.costate_scale import costate_scale_of
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.hessian_scale import hessian_scale_of
 
 
 class Feedback:
@@ -48,7 +48,7 @@ class Feedback:
     def costate(self, date: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """p and any Γ, and the features from which they come."""
         response = self.passes["response"]
-        outputs, scale = response(date, inputs), hessian_scale_of(self.strategy)
+        outputs, scale = response(date, inputs), costate_scale_of(self.strategy)
         return scale.costate(outputs) if scale else outputs, response.features[-1]
 
     def _join(self, x: Tensor, mu: Population | None, y: Tensor | None = None) -> Tensor:

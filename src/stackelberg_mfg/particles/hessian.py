@@ -14,7 +14,7 @@ from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.equations.hamiltonian import Hamiltonian, derivative, per_agent
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.numerics import shards
-from stackelberg_mfg.particles.hessian_scale import HessianScale
+from stackelberg_mfg.particles.costate_scale import CostateScale
 from stackelberg_mfg.particles.sigma import Sigma
 from stackelberg_mfg.particles.trial_runs import Arguments
 
@@ -113,10 +113,10 @@ class SecondOrderHamiltonian(Hamiltonian):
         noisy = (self.drift(t, x, alpha, mu, lam)[..., self.hessian.m :] != 0).flatten(0, -2).any(0)
         return curvatures[self.hessian.rows] * (self.hessian.diagonal & noisy)
 
-    def scale(self) -> HessianScale:
+    def scale(self) -> CostateScale:
         hessian, level = self.hessian, self.first_guess
         slope = (self._unit[hessian.rows] * self._unit[hessian.columns]).rsqrt()
-        return HessianScale(level, slope, ((self._critical == 0) & (level > 0)).to(level))
+        return CostateScale(level, slope, ((self._critical == 0) & (level > 0)).to(level))
 
     def _convex(self, costate: Tensor, mu: Population) -> Tensor:
         """With a floor under Γ's diagonal, a little above where an unbounded control would have no minimum.

@@ -12,15 +12,15 @@ from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.costate_errors import CostateErrors
+from stackelberg_mfg.particles.costate_scale import costate_scale_of
 from stackelberg_mfg.particles.costs import PathCosts
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.euler import Step
 from stackelberg_mfg.particles.explorers import Comparison, comparison
 from stackelberg_mfg.particles.extensions import displaced
-from stackelberg_mfg.particles.hessian_equation import along_shock
-from stackelberg_mfg.particles.hessian_scale import hessian_scale_of
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
+from stackelberg_mfg.particles.scaled_displacement import scaled_displacement
 from stackelberg_mfg.particles.tilted import with_multiplier
 
 # How far copies are displaced in all, as a share of the state's spread: small, yet far above rounding.
@@ -55,16 +55,15 @@ def rollout_with_multiplier(
         rollout = ParticleRollout(costs)
         rollout.multiplier_term = term
         return rollout
+    pairs, scale = comparison(diffusion, noise, copies), costate_scale_of(strategy)
+    if scale and scale.signed[: game.state_dim].any():
+        # A saver often meets the bound on her control, a kink that enough pairs must straddle.
+        epsilon *= _WIDE_DISPLACEMENT / _DISPLACEMENT / 2
     psi = response.layers(multiplier.weight * (epsilon * diffusion.dt), populations)
-    pairs, scale = comparison(diffusion, noise, copies), hessian_scale_of(strategy)
 
     def along_psi(step: Step) -> Step:
         delta, sides = torch.bmm(psi[step.date], step.features).mT, pairs.sides[step.date]
-        if scale:
-            m = game.state_dim
-            delta = delta[..., :m] + along_shock(
-                diffusion, step, delta[..., m:] / scale.derivative(step.costate), sides.abs()
-            )
+        delta = scaled_displacement(diffusion, scale, step, delta, sides.abs()) if scale else delta
         delta = delta * sides
         return displaced(step, delta if pairs.kicks is None else delta + pairs.kicks[step.date])
 
@@ -124,5 +123,7 @@ def _martingale_gradient(paths: Trajectories, pairs: Comparison) -> Tensor:
     signs = torch.zeros_like(pairs.sides[0])
     signs[pairs.ahead], signs[pairs.behind] = 1, -1
     signed = signs * paths.ensemble.while_alive(paths.ensemble.own_shocks)
+    if scale := costate_scale_of(paths.strategy):
+        signed = signed * scale.derivative(paths.whole_costates)[..., : signed.shape[-1]]
     products = [torch.bmm(*pair) for pair in zip(paths.passes["response"].features, signed, strict=True)]
     return torch.stack(products).mean(1) / len(pairs.ahead)

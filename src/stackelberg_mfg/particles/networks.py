@@ -34,8 +34,8 @@ class NetworkBuilder:
         reads_value = explicit and game.defines("utility")
         learns_initial_value = not explicit or (reads_value and self.diffusion.random_start)
         hedged = self.common_noise and (reads_value or self.architecture.depth is not None)
-        scale = self.diffusion.hessian_scale()
-        response = self.response(reads_value, game.state_dim + (len(scale.level) if scale else 0))
+        scale = self.diffusion.costate_scale()
+        response = self.response(reads_value, len(scale.level) if scale else None)
         strategy = Strategy(
             response,
             policy=policy,
@@ -45,7 +45,7 @@ class NetworkBuilder:
             hedge=self.response(reads_value) if hedged else None,
             curvature=self.curvature(response) if self.architecture.curvature else None,
             rent=self.rent(),
-            hessian_scale=torch.stack(scale) if scale else None,
+            costate_scale=torch.stack(scale) if scale else None,
             policy_reads=self.architecture.policy_reads,
             explicit=explicit,
             reads_path=self.recurrent,

@@ -12,6 +12,7 @@ from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.equations.bounds import reflected
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.particles.diffusion import Diffusion
+from stackelberg_mfg.particles.hessian import SecondOrderHamiltonian
 
 
 class ParticleProbe(Probe):
@@ -29,11 +30,11 @@ class ParticleProbe(Probe):
 
     def with_possible_costate(self) -> Self:
         """Where the Hamiltonian reads Γ, one on which its floor does not act."""
-        m, scale = self.x.shape[-1], self.dynamics.hessian_scale()
-        if scale is None:
+        m, hamiltonian = self.x.shape[-1], self.dynamics.hamiltonian
+        if not isinstance(hamiltonian, SecondOrderHamiltonian):
             return self
         p = self.p[..., :m].tanh() + self.p[..., :m].sign()
-        return replace(self, p=torch.cat([p / 2, self.p[..., m:].maximum(scale.level)], -1))
+        return replace(self, p=torch.cat([p / 2, self.p[..., m:].maximum(hamiltonian.first_guess)], -1))
 
     @staticmethod
     def _states_and_law(

@@ -8,8 +8,8 @@ from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.hamiltonian import derivative
 from stackelberg_mfg.networks.regression import Examples
 from stackelberg_mfg.particles.costate_errors import CostateErrors
+from stackelberg_mfg.particles.costate_scale import costate_scale_of
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.hessian_scale import hessian_scale_of
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.pathwise_errors import pathwise_errors
 from stackelberg_mfg.particles.principals_noise import hedged_rollout
@@ -47,8 +47,8 @@ class Targets:
             )
         # Γ is too noisy along single paths, so its targets are its present values.
         self.costates = p - torch.nn.functional.pad(errors, (0, p.shape[-1] - errors.shape[-1]))
-        scale = hessian_scale_of(strategy)
-        outputs = scale.outputs(self.costates) if scale else self.costates
+        self.scale = scale = costate_scale_of(strategy)
+        outputs = scale.outputs(p) + scale.per_output(self.costates - p, p) if scale else self.costates
         self.benefit = float(
             self.hamiltonian.benefit(self.t, self.x, self.controls, p, self.mu, self.lam).detach().mean()
         )
@@ -65,8 +65,9 @@ class Targets:
     def gain(self, costates: Tensor) -> float:
         """What acting on these, shaped like `examples.targets`, saves: as a share of the control's worth."""
         p = costates.unflatten(2, (-1, self.members)).permute(0, 2, 3, 1)
-        m = self.x.shape[-1]
-        p = torch.cat([p[..., :m], self.costates[..., m:]], -1)
+        if self.scale:
+            m = self.x.shape[-1]
+            p = torch.cat([self.scale.costate(p)[..., :m], self.costates[..., m:]], -1)
         before, after = (
             self.hamiltonian(self.t, self.x, alpha, self.costates, self.mu, self.lam)
             for alpha in (self.controls, self._control(p))
