@@ -144,8 +144,12 @@ class Reservoir(Game, policy="constant"):
         return -alpha
 
     def running_cost(self, t, x, alpha, mu, lam):
-        draw, crowd = alpha[..., :1], mu.control_mean[..., :1]
+        draw, crowd = alpha[..., :1], mu.mean[..., :1]
         return alpha.square().sum(-1, keepdim=True) - draw * (1 - lam - crowd / 2) - x[..., :1]
+
+    def minimiser(self, t, x, p, mu, lam):
+        margin = 1 - lam - mu.mean[..., :1] / 2
+        return (p + margin * (torch.arange(self.state_dim) == 0)) / 2
 
     def terminal_cost(self, x, mu, lam):
         return -self.prize * x[..., 0] + x[..., 1:].square().sum(-1) / 2

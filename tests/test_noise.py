@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import norm
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.api import fit
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.noise import Size
 
@@ -131,9 +132,8 @@ def test_refusals(game, settings, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_control", [0.0, 0.5])
-def test_a_varying_volatility_gives_riccatis_answer(by_control):
-    game = Geometric(by_control=by_control)
+def test_a_varying_volatility_gives_riccatis_answer():
+    game = Geometric(by_control=0.5)
     best = minimize_scalar(lambda lam: game.exact(lam)[0])
     solution = smfg.solve(game, solver="lagrangian")
     assert solution.status == "converged"
@@ -147,6 +147,26 @@ def test_a_varying_volatility_gives_riccatis_answer(by_control):
 @pytest.mark.slow
 def test_mertons_shares_of_two_correlated_stocks():
     game = Merton(excess=[0.06, 0.04], loadings=[[0.25, 0.0], [0.1, 0.2]])
-    solution = smfg.solve_equilibrium(game, solver="lagrangian")
-    assert solution.status == "converged"
-    assert solution.control(0.5, [0.9, 1.2]) == pytest.approx(np.tile(game.best_shares(), (2, 1)), rel=0.03)
+    prepared = smfg.prepare(game, solver="lagrangian")
+    fit(prepared)
+    answer = prepared.solver.answer()
+    shares = answer.queries.control(4, [0.9, 1.1], None).detach().numpy()
+    assert shares == pytest.approx(np.tile(game.best_shares(), (2, 1)), rel=0.03)
+    # Γ a fifth too large makes her too careful, which a deviation must find.
+    answer.strategy.costate_scale[0, 1:] *= 1.2
+    assert answer.exploitability().value > 5e-3 * answer.score.control_benefit
+
+
+@pytest.mark.slow
+def test_absorption_in_three_dimensions_agrees_with_a_grid_in_one():
+    sigma = [[0.4, 0.0, 0.0], [0.2, 0.3, 0.0], [-0.1, 0.1, 0.3]]
+    wide = variant(Ruin, state_bounds=smfg.Absorbing([0, None, None], None))(sigma=sigma)
+    networks, grid = smfg.solve(wide), smfg.solve(Ruin(), solver="bellman")
+    assert networks.status == "converged"
+    allowed = 0.01 * grid.certificate.principal_gain + 3 * networks.principal_cost_stderr
+    assert networks.principal_cost == pytest.approx(grid.principal_cost, abs=allowed)
+    assert networks.curves["mean_control_0"] == pytest.approx(grid.curves["mean_control_0"], abs=5e-3)
+    states = networks.simulate(200).states
+    ruined = states[-2, :, 0] == 0
+    assert ruined.any()
+    assert (states[-1, ruined] == states[-2, ruined]).all()

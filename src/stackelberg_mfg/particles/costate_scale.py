@@ -21,8 +21,8 @@ _LEAST_SHARE = 0.2
 
 
 class CostateScale(NamedTuple):
-    """An entry is `level` + `slope` × output or, if `signed` is one, the exponential with that value and slope
-    at zero. Slopes give all outputs p's size. A strategy stores the three, as its weights depend on them."""
+    """An entry is `level` + `slope` × output or, if `signed` is one, the exponential with that value and
+    slope at zero. Slopes give all outputs p's size. A strategy stores all three with its weights."""
 
     level: Tensor
     slope: Tensor
