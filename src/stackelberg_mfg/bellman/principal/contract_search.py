@@ -26,7 +26,7 @@ from stackelberg_mfg.equations.view import name_of
 from stackelberg_mfg.errors import InputError
 
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
-_SEARCH_LEAVES, ANSWER_LEAVES = 5e-4, 2e-5
+_SEARCH_LEAVES, ANSWER_LEAVES = 1e-3, 5e-5
 _GRID_CHANGE = 2e-3
 # A shortfall below this many units of utility is none.
 _ACCEPTED = 5e-6
@@ -75,12 +75,13 @@ class ContractSearch(PolicySearch):
             unit,
             accuracy,
             self.nodes.scans_cheaply,
-            lambda c: leaves * progress.gain(c),
+            lambda cost: leaves * progress.gain(cost),
+            foresees=False,
         )
 
     def under(self, contracts: Contracts, weights: Tensor, start: Start, accuracy: float) -> Choice:
-        anywhere = self.nodes.scans_cheaply or start.flow.controls.shape[1] > 1
-        return Choice(weights, self.nodes.solve(contracts.policy(weights), start, accuracy, anywhere))
+        policy = contracts.policy(weights)
+        return Choice(weights, self.nodes.solve(policy, start, accuracy, self.nodes.scans_cheaply))
 
     def _adopted(self, policy: Tensor, solved: Solved) -> Choice:
         """With weights on the mesh that the equilibrium has ended on."""
@@ -201,7 +202,6 @@ class ContractSearch(PolicySearch):
             mesh = choice.solved.start.mesh
             descent = self.descent_on(contracts := self.contracts(mesh, terms), progress, leaves)
             here = self.under(contracts, choice.weights, choice.solved.start, descent.accuracy)
-            descent = replace(descent, anywhere=descent.anywhere or here.solved.flow.controls.shape[1] > 1)
             bottom = yield from descent.run(here)
             choice = replace(
                 bottom, solved=replace(bottom.solved, policy=self.contracts(mesh).policy(bottom.weights))

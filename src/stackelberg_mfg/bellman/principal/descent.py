@@ -47,6 +47,8 @@ class Descent:
     anywhere: bool
     negligible: Callable[[float], float]
     most_steps: int = 200
+    # Whether slope and curvature tell what is left to gain. A stiff direction hides the soft ones from them.
+    foresees: bool = True
 
     def run(
         self, best: Choice, give_up: Callable[[Choice], bool] = lambda _: False
@@ -67,7 +69,8 @@ class Descent:
             left = float(np.linalg.norm(_free(x, gradient, low, high))) ** 2
             enough = self.negligible(best.cost)
             stalled = len(costs) > _PATIENCE and costs[-_PATIENCE - 1] - costs[-1] < enough
-            if left == 0 or stalled or (curvatures and left / (2 * min(curvatures[-6:])) < enough):
+            level = self.foresees and curvatures and left < 2 * min(curvatures[-6:]) * enough
+            if left == 0 or stalled or level:
                 return replace(best, settled=True, steps=len(costs))
             if (scaled := next_point(0 * x, Bounds(low / step, high / step), seen)) is None:
                 return replace(best, settled=True, steps=len(costs))
