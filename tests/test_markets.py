@@ -104,7 +104,9 @@ def test_prices_that_count_only_in_relation_are_refused():
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", ["lagrangian", "bellman"])
 def test_a_market_that_cannot_clear_later_on_fails_the_certificate(solver):
-    game = variant(control_bounds=(-1, 1), excess_demand=lambda self, t, x, alpha, mu, lam: alpha - 1.5 * t)
+    game = variant(
+        dt=0.5, control_bounds=(-1, 1), excess_demand=lambda self, t, x, alpha, mu, lam: alpha - 3 * t
+    )
     solution = smfg.solve_equilibrium(game, 0.0, solver=solver, N=64)
     assert solution.status == "not_converged"
     assert solution.certificate.failures[0].startswith("A market has not cleared")
