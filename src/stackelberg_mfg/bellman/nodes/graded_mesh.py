@@ -134,4 +134,4 @@ def mesh_from(fields: dict[str, Any]) -> Mesh:
     """The inverse of `dataclasses.asdict`."""
     if "grading" not in fields:
         return Mesh(**fields)
-    return GradedMesh(**fields | {"grading": GradedChart(**fields["grading"])})
+    return GradedMesh(fields["low"], fields["spacing"], fields["shape"], GradedChart(**fields["grading"]))

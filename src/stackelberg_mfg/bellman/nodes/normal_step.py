@@ -163,7 +163,7 @@ class _Plane:
         self._rows = cache(rows)
 
     def read(self, dates: slice, values: Array, wanted: Iterable[Orders]) -> dict[Orders, Array]:
-        read = {}
+        read: dict[Orders, Array] = {}
         for first, group in itertools.groupby(sorted(wanted), lambda orders: orders[0]):
             lines = self._rows(0, first)[dates] @ values.reshape(-1, *self._shape)
             read |= {own: np.einsum("dpn,dpn->dp", lines, self._rows(1, own[1])[dates]) for own in group}
