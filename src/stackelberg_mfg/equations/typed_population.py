@@ -64,7 +64,8 @@ class _Reweighted(Population):
 
 def without_labels(mu: Population, types: AgentTypes) -> Any:
     """A diffusion's population, from the one whose states end in the type."""
-    own = _copied(mu, _reweighted(type(mu)))
+    kind: type = type(mu)
+    own = _copied(mu, _reweighted(kind))
     own._types, own._shares, own._labelled = types, types.shares, mu._states
     own._all_labelled, own._all_states = mu._all_states, mu._all_states[..., :-1]
     if (step := mu._last_step) is not None:
@@ -124,7 +125,8 @@ class TypedShares(WeightedPopulation):
 def _copied(mu: Population, kind: type) -> Any:
     """Without the statistics that it has cached."""
     other: Any = object.__new__(kind)
-    vars(other).update({name: value for name, value in vars(mu).items() if name not in _cached(type(mu))})
+    source: type = type(mu)
+    vars(other).update({name: value for name, value in vars(mu).items() if name not in _cached(source)})
     return other
 
 

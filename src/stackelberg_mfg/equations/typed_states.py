@@ -37,7 +37,8 @@ class TypedStates(Typed):
         return TypedShares.of(mu, self.agent_types, pairs, self._eye.to(rows))
 
     def _for_each_agent(self, name: str, function: Callable[..., Any], given: dict[str, Any]) -> Any:
-        results, size, moves = [], self.own_dim, name in ("rates", "transition")
+        results: list[Any] = []
+        size, moves = self.own_dim, name in ("rates", "transition")
         for index in range(self.count):
             own = self._rows_of(slice(index * size, (index + 1) * size), given)
             with self.agent_types.bound(index, own["x"].shape[:-1]):

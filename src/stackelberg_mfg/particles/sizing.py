@@ -51,7 +51,10 @@ class ParticleSizing(Sizing):
         return 8 if one_input and settings.solver != "penalty" else super().default_width(settings)
 
     def default_size(self, settings: Settings) -> Size:
-        """2048 agents, or fewer where each is costly; under common noise, many smaller populations."""
+        """2048 agents, or fewer where each is costly; under common noise, many smaller populations.
+
+        Each type fits networks of its own, so every two types get that many.
+        """
         size = self._for_solver(Size(64, 64) if self.game.rho > 0 else Size(2048), settings)
         # Richer networks need no fewer agents, so they do not count.
         plain = replace(settings, network="feedforward", policy="t", width=None, precision=32)
@@ -59,7 +62,7 @@ class ParticleSizing(Sizing):
         least = 64 if size.populations > 1 else 256 if self.per_pair else 1024
         while size.agents > least and self.step_bytes(plain, size) > comfortable:
             size = Size(size.agents // 2, size.populations)
-        return size
+        return Size(size.agents * ((type_count(self.game) + 1) // 2), size.populations)
 
     def step_bytes(self, settings: Settings, size: Size) -> float:
         game, deep, lstm = self.game, settings.solver == "penalty", settings.network == "lstm"
