@@ -80,7 +80,7 @@ def test_both_engines_find_the_exact_optimum(settings):
 @pytest.mark.slow
 def test_three_dimensions_are_certified_without_a_grid_and_reopen(tmp_path):
     starts = [[2.0, 0.0, 1.0], [-1.0, 1.0, 1.0], [0.0, 3.0, -2.0]]
-    solution = smfg.solve(Herds(x0=starts), N=256)
+    solution = smfg.solve(Herds(x0=starts))
     assert solution.status == "converged"
     assert solution.principal_cost == pytest.approx(
         sum(exact(x0=x0)[0] for x0 in np.transpose(starts)), abs=2e-3

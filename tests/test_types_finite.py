@@ -1,5 +1,7 @@
 """Finite and discrete games with types, against the same games written out on types × states."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -86,12 +88,17 @@ class RoadsWrittenOut(smfg.DiscreteGame, policy="constant"):
         return 2 * mu.mean[..., ::2].sum(-1, True) ** 2 + 2 * x[..., 1:2] + 0.5 * x[..., 3:]
 
 
+@cache
+def on_tables(game):
+    return smfg.solve(game())
+
+
 @pytest.mark.parametrize(
     ("game", "written_out"),
     [pytest.param(Flu, FluWrittenOut, marks=pytest.mark.slow), (Roads, RoadsWrittenOut)],
 )
 def test_it_is_the_game_on_types_times_states(game, written_out):
-    found, expected = smfg.solve(game()), smfg.solve(written_out())
+    found, expected = on_tables(game), on_tables(written_out)
     assert found.status == "converged"
     assert found.principal_cost == pytest.approx(expected.principal_cost, rel=1e-6)
     law = np.stack([expected.curves[f"mean_state_{i}"] for i in range(4)])
@@ -107,7 +114,7 @@ def test_it_is_the_game_on_types_times_states(game, written_out):
 
 @pytest.mark.slow
 def test_networks_agree_and_each_type_just_accepts_its_payment():
-    tables, networks = smfg.solve(Flu()), smfg.solve(Flu(), solver="lagrangian")
+    tables, networks = on_tables(Flu), smfg.solve(Flu(), solver="lagrangian")
     assert networks.principal_cost == pytest.approx(tables.principal_cost, rel=1e-4)
     for name, column in tables.curves.items():
         assert networks.curves[name] == pytest.approx(column, abs=5e-3)
