@@ -38,11 +38,11 @@ class CarbonTax(Game, policy="constant"):
     policy_bounds = (0, None)
 
     @property
-    def x0(self) -> Tensor:  # type: ignore[override]
+    def x0(self) -> Tensor:
         return self._like.new_tensor([self.output0, self.theta, self.emission0, 0, 0])
 
     @property
-    def sigma(self) -> Tensor:  # type: ignore[override]
+    def sigma(self) -> Tensor:
         sun, emission = self.sigma_sun, self.sigma_emission
         return self._like.new_tensor([[self.renewable * sun, 0], [sun, 0], [0, emission], [0, 0], [0, 0]])
 

@@ -25,5 +25,5 @@ def pathwise_errors(diffusion: Diffusion, strategy: Strategy, noise: Noise) -> t
     paths = Trajectories(Ensemble(diffusion, noise, torch.arange(members)), strategy, displace)
     costs = PathCosts(paths)
     residual = (costs.accrued + costs.utility + costs.curvature_term())[:, members:].sum()
-    errors = torch.stack(torch.autograd.grad(residual, [step.displacement for step in steps]))  # type: ignore[misc]
+    errors = torch.stack(torch.autograd.grad(residual, [step.displacement for step in steps]))  # type: ignore[arg-type]
     return paths, errors[:, :, members:]
