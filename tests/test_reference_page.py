@@ -10,6 +10,8 @@ from run_helpers import ROOT, TINY, summary_of
 
 import stackelberg_mfg
 from stackelberg_mfg import Certificate, FiniteGame, Game, Population, Solution
+from stackelberg_mfg.equations.declarations import DECLARATIONS
+from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE, SIGNATURES
 from stackelberg_mfg.runs.cli import command_parsers
 from stackelberg_mfg.runs.config.keys import MACHINE_KEYS, job_for
 from stackelberg_mfg.runs.config.sources import GROUPS
@@ -81,6 +83,11 @@ def test_the_packages_names():
 def test_members_and_their_signatures(owner):
     documented = listed(owner.__name__)
     public = {name for name in (*dir(owner), *owner.__annotations__) if not name.startswith("_")}
+    if owner is Game:
+        # A game has these only if it declares them.
+        for name in documented.keys() & (set(DECLARED_BY_SIGNATURE) - public):
+            assert documented.pop(name) == f"{name}({', '.join(SIGNATURES[name])})"
+        public |= DECLARATIONS.keys()
     if owner is Solution:
         public |= {"game", "settings", "history"}
     if owner in (Game, FiniteGame):

@@ -54,7 +54,7 @@ def traits_of(game: BaseGame, settings: Settings) -> set[str]:
     if finite:
         traits.add("finite states")
         traits |= set() if settings.solver == "bellman" else {"networks for finite states"}
-    elif game.rho > 0:
+    elif getattr(game, "rho", 0) > 0:
         traits.add("common noise")
         if settings.solver != "explicit_payment":
             traits.add("common noise without an explicit payment")

@@ -138,7 +138,7 @@ class Population:
         chance: Tensor = torch.special.ndtr((level - centre[..., : self._members, :] @ weights) / spread)
         return chance
 
-    def _with_controls(self, controls: Tensor) -> "Population":
+    def _with_controls(self, controls: Tensor | None) -> "Population":
         """The same states, whose statistics are not computed again, with these controls."""
         other = object.__new__(type(self))
         other.__dict__.update(self.__dict__, _all_controls=controls)
