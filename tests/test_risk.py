@@ -136,9 +136,7 @@ class CappedCara(CaraContract):
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "settings"), [(CaraContract, {"solver": "lagrangian"}), (CappedCara, {})])
 def test_a_learned_payment_is_just_accepted(kind, settings):
-    solution = smfg.solve(
-        kind(dt=0.25 if settings else 1.0, risk_aversion=0.5, a=0.0, beta1=0.0, beta2=0.0), **settings
-    )
+    solution = smfg.solve(kind(dt=0.25, risk_aversion=0.5, a=0.0, beta1=0.0, beta2=0.0), **settings)
     assert solution.status == "converged"
     assert certainty_equivalent(solution) == pytest.approx(0.2, abs=0.012)
     if kind is CaraContract:

@@ -18,8 +18,8 @@ from stackelberg_mfg.bellman.nodes.space import Array, Transition
 from stackelberg_mfg.bellman.nodes.splines import lagrange_weights
 from stackelberg_mfg.equations.risk import aversion_of
 
-# By dimension: the shocks along one direction, in standard deviations.
-_SHOCKS = {1: np.linspace(-6.4, 6.4, 33), 2: np.linspace(-6.4, 6.4, 17)}
+# In standard deviations: the largest shock, those that count as far out and, by dimension, the widest gap.
+_REACH, _FAR, _WIDEST_GAP = 6.4, 6.1, {1: 0.4, 2: 0.8}
 
 
 class RiskyGrid(UniformGrid):
@@ -42,9 +42,18 @@ class RiskyGrid(UniformGrid):
         return values - mean, tilts
 
     def weights(self, axes: int) -> Array:
-        density = np.exp(-(_SHOCKS[len(self.mesh.shape)] ** 2) / 2)
+        density = np.exp(-(self.shocks**2) / 2)
         weights: Array = (density / density.sum()).reshape(-1, *(1,) * axes)
         return weights
+
+    @cached_property
+    def shocks(self) -> Array:
+        """At most a cell apart. Otherwise a jump in the values would ripple, and make false valleys."""
+        deviation = float((self.diffusion.step_covariance.diagonal().sqrt() / self.mesh.cell_size).max())
+        gap = 1 / max(deviation, 1 / _WIDEST_GAP[len(self.mesh.shape)])
+        count = np.ceil(_REACH / gap)
+        shocks: Array = gap * np.arange(-count, count + 1)
+        return shocks
 
     def as_coefficients(self, table: Array) -> Array:
         for factor in self.fitting:
@@ -68,7 +77,7 @@ class RiskyGrid(UniformGrid):
         covariance = self.diffusion.step_covariance / torch.outer(mesh.cell_size, mesh.cell_size)
         variances, axes = torch.linalg.eigh(covariance)
         directions = (axes * variances.clamp_min(0).sqrt()).T[variances > 1e-12 * variances.max()]
-        shocks = torch.from_numpy(_SHOCKS[len(mesh.shape)])[:, None, None]
+        shocks = torch.from_numpy(self.shocks)[:, None, None]
         return [_reader(mesh, (mesh.cells + shocks * direction).flatten(0, 1)) for direction in directions]
 
     @cached_property
@@ -120,8 +129,8 @@ class TiltedStep(UniformStep):
     def farthest_share(self, occupation: Tensor) -> float:
         """Of the mass (dates, choices, nodes), the most that takes the largest shocks on any date."""
         landed = np.stack([self._landed(*row) for row in enumerate(occupation.numpy())], 1)
-        mass = self.grid.on_nodes(landed)
-        return max((float((mass * (tilt[0] + tilt[-1])).sum(0).max()) for tilt in self._tilts), default=0.0)
+        mass, far = self.grid.on_nodes(landed), np.abs(self.grid.shocks) > _FAR
+        return max((float((mass * tilt[far].sum(0)).sum(0).max()) for tilt in self._tilts), default=0.0)
 
     def _smooth(self, values: Array, dates: int | slice) -> Array:
         grid, tilted, mean = self.grid, values, values
