@@ -60,10 +60,11 @@ def test_features_are_tested_early_where_agents_are_few_for_them(brief_training)
 
 
 @pytest.mark.slow
-def test_the_policy_of_a_kinked_game_is_found(brief_training):
-    found = trained(Shortfall(dt=0.25), solver="lagrangian", N=512, tolerance=0.02)
+@pytest.mark.parametrize("solver", ["lagrangian", "nested"])
+def test_the_policy_of_a_kinked_game_is_found(solver, brief_training):
+    found = trained(Shortfall(dt=0.25), solver=solver, N=512, tolerance=0.02)
     best = trained(Shortfall(dt=0.25), solver="bellman").solver.answer().score.curves["policy_0"]
-    assert found.solver.strategy.response.learned is not None
+    assert found.solver.strategy.response.learned is not None and not found.solver.cut_short
     np.testing.assert_allclose(learned_policy(found)[:, 0], best, atol=0.02)
 
 

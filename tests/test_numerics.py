@@ -240,6 +240,19 @@ def test_restarts_leave_a_start_without_slope_only_for_a_better_point(cost, opti
     assert phases[:3] == ["first search", "restarts", "first search"] and phases[-1] == "polishing"
 
 
+def test_inexact_equations_without_a_root_end_early_at_their_least_residual():
+    search, point, residuals = Search(1e-3), vector(3, 0), []
+    while not search.done:
+        y, multiplier = point
+        residuals.append(float((y - 1) ** 2 + 0.2))
+        gradient = vector(multiplier, residuals[-1])
+        point = search.advance(
+            Evaluation(point, 0.0, gradient, Metric([], []), euclidean(1), value_error=1e-3), box(0)
+        )
+    assert len(residuals) < 30
+    assert residuals[-1] == min(residuals[:-1])
+
+
 def test_an_entry_with_no_effect_but_its_own_cost_takes_one_evaluation_a_start():
     evaluate, in_restarts = leader_alone(lambda x: (x[0] - 2) ** 2 + 0.3 * x[1] ** 2), 0
     refinement, point = Refinement(Search(1e-4), 0.01, exact=True, budget=None), vector(0, 0)

@@ -10,7 +10,7 @@ from stackelberg_mfg.networks.learned import LearnedLayers
 
 # The skip path pays only for bends, and lightly: enough for the first dates, where inputs barely vary.
 _SKIP_ROUGHNESS = 1e-4
-# In many dimensions, learned units differ mostly along directions that do not matter.
+# Learned units differ mostly in the tails, or along directions that do not matter.
 _LEAST_LEARNED_RIDGE = 2e-3
 
 
@@ -118,7 +118,7 @@ class Network(nn.Module):
 
     def ridge(self, size: float, roughness: float) -> Tensor:
         """A quadratic form shaped like `gram`: in the hidden units' weights, and in their bends in time."""
-        if self.learned_features and self.weight.shape[2] > 2:
+        if self.learned_features:
             size = max(size, _LEAST_LEARNED_RIDGE)
         knots, hidden = self.weight.shape[0], torch.diag(self.hidden_mask()).to("cpu", torch.float64)
         if self.local:

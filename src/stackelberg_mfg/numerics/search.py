@@ -22,6 +22,7 @@ _FORCING = 0.15
 # Beyond this relative error of the follower, the multiplier's equation says nothing of use.
 _FOLLOWER_FIRST = 0.2
 _MOST_BACKTRACKS = 12
+_ITERATIONS_WITHOUT_ROOT = 20
 
 
 class NonFiniteError(ArithmeticError):
@@ -40,7 +41,7 @@ class Search:
     inner: InnerFixedPoint = field(default_factory=InnerFixedPoint)
     curvature: LBFGS = field(default_factory=LBFGS)
     ridge: Ridge = field(default_factory=Ridge)
-    # "returning": the last trial was rejected, so the region's center is read once more, as the answer.
+    # "returning": the last point was no good, so the best one is read once more, as the answer.
     status: Literal["running", "returning", "done"] = "running"
     # The first point read, and the last trial's move away from the center.
     start: Tensor | None = None
@@ -86,7 +87,8 @@ class Search:
         if self.start is None:
             self.start = point
         if len(point) > layout.leaders:
-            follower_first = self.tolerance / 10 if self.nested else _FOLLOWER_FIRST
+            settled = self.tolerance * (2 if evaluation.value_error else 0.1)
+            follower_first = settled if self.nested else _FOLLOWER_FIRST
             inner, error = self.inner.advance(
                 layout.inner(point),
                 layout.inner(evaluation.gradient),
@@ -98,6 +100,10 @@ class Search:
             if not (error <= self._inner_tolerance(evaluation, layout).maximum(self.inner.noise_floor)).all():
                 if self.region.center.exists and self.inner.stalled:
                     return self._abandon_trial(layout)
+                if layout.leaders == 0 and evaluation.value_error and self._as_near_as_it_gets():
+                    assert self.inner.best is not None
+                    self.status = "returning"
+                    return self.inner.best[0]
                 if not self.inner.exhausted:
                     return point
         if layout.leaders == 0:
@@ -108,13 +114,17 @@ class Search:
         end = Iterate(point, evaluation.value, evaluation.gradient, metric.grams, metric.lengths, inner_error)
         return self._move_leader(end, evaluation, layout)
 
+    def _as_near_as_it_gets(self) -> bool:
+        """Inexact equations may have no root, as where fresh samples have agents whom the fixed one lacks."""
+        return self.inner.stalled and self.inner.iterations >= _ITERATIONS_WITHOUT_ROOT
+
     def _inner_tolerance(self, evaluation: Evaluation, layout: Layout) -> Tensor:
         floor = self.tolerance / 2 * self.inner.scale
         if layout.leaders == 0 and evaluation.value_error:
             # No use in being more exact than the equations are. The multiplier only prices an error here.
             return floor * floor.new_tensor([1, 10])
         if self.nested or layout.leaders == 0:
-            return floor / 5
+            return floor if evaluation.value_error else floor / 5
         assert self.start is not None
         reference, share, center = self.start, 0.2, self.region.center
         if center.exists:
