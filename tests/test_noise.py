@@ -163,7 +163,7 @@ def test_absorption_in_three_dimensions_agrees_with_a_grid_in_one():
     wide = variant(Ruin, state_bounds=smfg.Absorbing([0, None, None], None))(sigma=sigma)
     networks, grid = smfg.solve(wide), smfg.solve(Ruin(), solver="bellman")
     assert networks.status == "converged"
-    # The networks' control is about 1 % off here, which enters her cost at first order.
+    assert any("the standard error leaves out" in notice for notice in networks.notices)
     assert networks.principal_cost == pytest.approx(grid.principal_cost, rel=0.01)
     assert networks.curves["mean_control_0"] == pytest.approx(grid.curves["mean_control_0"], abs=8e-3)
     states = networks.simulate(200).states

@@ -18,6 +18,7 @@ from stackelberg_mfg.certificate.tolerances import (
 )
 from stackelberg_mfg.engine.answer import Answer
 from stackelberg_mfg.engine.findings import Equilibrium, LocalOptimum
+from stackelberg_mfg.equations.declarations import declared
 from stackelberg_mfg.equations.payment_bounds import payment_range
 
 
@@ -133,6 +134,11 @@ def certify(evidence: Evidence) -> Certificate:
     notices = []
     if not (evidence.equilibria or failures or answer.game.payment):
         notices.append("No other equilibria could be sought, so this one may not be unique.")
+    if not answer.on_tables and declared(answer.game, "state_bounds"):
+        notices.append(
+            "The networks train on rounded-off state_bounds. That can move the control, and the principal's "
+            "cost with it, by about 1 %, which the standard error leaves out."
+        )
     if doubt := _multiplicity(evidence):
         if answer.rule is None and answer.settings.unique_equilibrium:
             way_on = (
