@@ -96,7 +96,7 @@ def test_built_in_games_pass_for_any_reasonable_parameters():
         ({"gamma": float("nan")}, "gamma must be a finite number"),
         ({"gamma": -1}, "gamma must not be negative"),
         ({"dt": 0.03}, "dt must divide T"),
-        ({"sigma": [[1, 1], [1, 1]]}, "sigma must be an invertible"),
+        ({"sigma": -1}, "sigma must not be negative"),
         ({"a": [1, 2], "c": [1, 2, 3]}, "a has 2, c has 3"),
         ({"rho": 1}, "rho must lie"),
     ],

@@ -167,21 +167,21 @@ def test_a_dataclass_may_hold_lists_but_not_be_frozen():
 @pytest.mark.parametrize(
     ("members", "message"),
     [
-        ({"volatility": lambda self, t, x, alpha, mu, lam: x}, "`volatility`, which is not supported"),
-        ({"diffusion": lambda self, t, x: x}, "`diffusion`, which is not supported"),
-        ({"payment_bounds": (0, None), "payment": True}, "`payment_bounds`, which is not supported"),
-        ({"payment_bounds": (0, float("inf"))}, "`payment_bounds`, which is not supported"),
-        ({"state_bounds": (0, 1)}, "`state_bounds`, which is not supported"),
+        ({"volatility": lambda self, t, x: x}, r"`volatility`.*volatility.self, t, x, alpha, mu, lam"),
+        ({"diffusion": lambda self, t, x: x}, r"`diffusion`.*volatility.self, t, x, alpha, mu, lam"),
+        ({"payment_bounds": (0, None), "payment": True}, "write payment_bounds = Clipped"),
+        ({"payment_bounds": (0, float("inf"))}, "write payment_bounds = Clipped"),
+        ({"state_bounds": (0, 1)}, "write state_bounds = Clipped"),
         ({"sigma": lambda self, t, x: x}, "sigma is a method.*`sigma = "),
         ({"terminal_costs": lambda self: 0}, "Did you mean `terminal_cost`"),
     ],
 )
-def test_a_missing_feature_is_refused_by_name(members, message):
+def test_an_undeclared_feature_is_refused_by_name(members, message):
     with pytest.raises(smfg.InputError, match=message):
         smfg.prepare(variant(**members)())
 
 
-def test_a_missing_feature_is_refused_on_the_instance_too():
+def test_an_undeclared_feature_is_refused_on_the_instance_too():
     with pytest.raises(smfg.InputError, match="`state_bounds`"):
         smfg.prepare(assigned(EmissionsTax(), state_bounds=(0, None)))
 

@@ -5,9 +5,9 @@ import pytest
 from report_samples import ParsedPage, read_rows, sample_curves, write_job
 
 from stackelberg_mfg.errors import DivergenceError
+from stackelberg_mfg.reporting import progress
 from stackelberg_mfg.reporting.jobs import read_job
 from stackelberg_mfg.runs.config.keys import job_for
-from stackelberg_mfg.runs.jobs import progress
 from stackelberg_mfg.runs.sweeps.named_runs import run_named
 from stackelberg_mfg.studies import paper
 

@@ -11,7 +11,7 @@ from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.parameters import STRUCTURE, declared_parameters, plain_value
 
-_VOLATILITY = "A volatility that varies is the method volatility(self, t, x, alpha, mu, lam)."
+_VOLATILITY = "The volatility is the constant `sigma`, or the method volatility(self, t, x, alpha, mu, lam)."
 _STATE_BOUNDS = "To bound the state, write state_bounds = Clipped(low, high) or Absorbing(low, high)."
 _PAYMENT_BOUNDS = "To bound the payment, write payment_bounds = Clipped(low, high)."
 # Names that ask for a feature without declaring it, and what holds instead.
