@@ -100,9 +100,9 @@ def test_thirty_dimensions_and_one_step_stay_readable():
     assert panels["Loss"].lines[0].get_marker() == "o"
 
 
-def test_no_history_and_a_zero_residual_are_said_in_words():
+def test_no_history_is_said_in_words_and_a_zero_residual_has_no_panel():
     assert panels_of(sample_solution(losses=[]))["Loss"].texts[0].get_text() == "no training steps"
     solution = sample_solution()
     for row in solution.history:
         row.update(penalty=0.0, terminal_residual=0.0)
-    assert panels_of(solution)["Penalty and terminal residual"].texts[0].get_text() == "zero at every step"
+    assert "Penalty and terminal residual" not in panels_of(solution)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 _STAGNATION = 15
+# A function this small is zero but for rounding, and is not to be found more exactly.
+_ROUNDING = 1e-9
 
 
 @dataclass
@@ -22,7 +24,7 @@ class StoppingRule:
     def observe(self, value: float, size: Tensor) -> None:
         """Note an accepted point's cost, and the sizes of the leader's functions there."""
         self.values = [*self.values[-_STAGNATION:], value]
-        size = size if self.least_size is None else size.maximum(self.least_size)
+        size = size.clamp_min(_ROUNDING) if self.least_size is None else size.maximum(self.least_size)
         self.size = size if self.size is None else size.maximum(0.9 * self.size)
 
     def relative(self, length: float) -> float:

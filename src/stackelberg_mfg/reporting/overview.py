@@ -33,8 +33,8 @@ def _training_panels(solution: Result, summary: Mapping[str, Any]) -> list[Drawi
 
     steps, cost = history("step"), {"principal's cost": history("principal_cost")}
     losses = partial(draw_losses, steps=steps, exact=summary.get("exact_principal_cost"))
-    if summary["solver"] == "bellman":
-        # Every step is an equilibrium, so there is neither penalty nor residual.
+    if summary["solver"] == "bellman" or not history("terminal_residual").any():
+        # On tables and under an explicit payment, every step is an equilibrium.
         return [partial(losses, series=cost)]
     residuals = {"penalty": history("penalty"), "E[R²]": history("terminal_residual")}
     return [

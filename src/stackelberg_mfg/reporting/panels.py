@@ -68,9 +68,6 @@ def draw_losses(panel: Axes, steps: Array, series: Mapping[str, Array], exact: f
 def draw_residuals(panel: Axes, steps: Array, series: Mapping[str, Array]) -> None:
     panel.set_title("Penalty and terminal residual")
     values = finite(list(series.values()))
-    if values.size and not values.any():
-        say(panel, "zero at every step")
-        return
     logarithmic = use_log_scale(panel, "y", values[values > 0])
     if logarithmic:
         series = {label: np.where(column > 0, column, np.nan) for label, column in series.items()}

@@ -12,6 +12,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtr
 
 from stackelberg_mfg.reporting.figures import PALETTE, Array, colours, legend_entry, limit_zoom, shortened
 from stackelberg_mfg.reporting.panels import add_legend, add_legend_above, components
@@ -21,7 +22,7 @@ Drawing = Callable[[Axes], None]
 
 _AGENTS = (512, 4000)
 _BANDS = ((0.05, 0.95), (0.25, 0.75))
-_SLICES, _MOST_DATES = 16, 50
+_SLICES, _MOST_DATES = 20, 50
 # More would crowd the figure.
 _MOST_COMPONENTS, _MOST_CONTROL_PANELS = 2, 4
 
@@ -89,17 +90,17 @@ def _draw_control(panel: Axes, title: str, label: str, t: Array, x: Array, alpha
     if not x.size:
         return
     dates = np.unique(np.linspace(0, len(x), _MOST_DATES + 1).astype(int))
-    levels = np.linspace(0.01, 0.99, _SLICES + 1)
+    # Evenly wide for a normal law, so that the tails are not one slice each.
+    levels = ndtr(np.linspace(-2.3, 2.3, _SLICES + 1))
     edges = np.quantile(x[dates[:-1]], levels, axis=1).T
     # Agents who share one state would otherwise have no thickness.
     least = 0.012 * (np.ptp(edges) or abs(edges).max() or 1.0)
     edges[:, 0], edges[:, -1] = edges[:, 0] - least, edges[:, -1] + least
-    cuts = np.minimum((levels[:-1] * x.shape[1]).astype(int), x.shape[1] - 1)
+    cuts = (levels * x.shape[1]).astype(int)
     boxes, means = [], []
     for date, after, own in zip(dates, dates[1:], edges, strict=False):
         ordered = alpha[date, np.argsort(x[date])]
-        sizes = np.maximum(np.diff(cuts, append=len(ordered)), 1)
-        means += list(np.add.reduceat(ordered, cuts) / sizes)
+        means += list(np.add.reduceat(ordered, cuts)[:-1] / np.maximum(np.diff(cuts), 1))
         boxes += [
             [(t[date], low), (t[after], low), (t[after], high), (t[date], high)]
             for low, high in pairwise(own)
