@@ -56,7 +56,7 @@ class Far(smfg.Game):
 
 CASES = {
     "networks": (EmissionsTax(dt=0.5), {"solver": "lagrangian", "N": 256}),
-    "three dimensions": (ThreeGoods(), {"N": 256}),
+    "three dimensions": (ThreeGoods(), {"N": 1024}),
     "common noise": (SystemicRisk(dt=0.25, rho=0.3), {"N": 32, "populations": 64}),
     "payment": (Contract(dt=0.5, gamma=0.5), {"N": 256}),
     "utility": (Cautious(T=1.0, dt=0.25, sigma=0.3), {"N": 256}),
