@@ -70,8 +70,10 @@ def amplification(sketch: Sketch, at: Reading) -> float | None:
     """
     (gram,) = at.evaluation.follower_metric.grams
     squares, axes = torch.linalg.eigh(gram)
-    # A saver's or an investor's control is far from linear in the weights, above all far out.
-    share, least = (0.15, 3e-4) if sketch.strategy.costate_scale is None else (0.01, 2e-2)
+    # A saver's control is far from linear in the weights. So is the path where effort has no noise: the
+    # population is thin in some direction, and a change that is small on it is huge just beside it.
+    curved = sketch.strategy.costate_scale is not None or sketch.engine.noiseless_effort
+    share, least = (0.01, 2e-2) if curved else (0.15, 3e-4)
     # Weights that change no costate, as on a date when all agents are in one place, are left out.
     sizes = torch.where(squares > least * squares[:, -1].median(), squares, 0).sqrt()[..., None]
     shape, nudge = (*gram.shape[:2], -1), share * at.size

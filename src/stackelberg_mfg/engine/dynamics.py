@@ -27,6 +27,11 @@ class Dynamics(ABC):
         self.policy_bounds = as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, like)
         self.hamiltonian = Hamiltonian(game, self.drift, like)
 
+    @cached_property
+    def noiseless_effort(self) -> bool:
+        """Whether the control moves the state in a direction in which no shock does."""
+        return False
+
     def least_spread(self, spread: Tensor) -> Tensor:
         """A population's spread, or a stand-in for the components in which it has next to none."""
         return spread.clamp_min(0.5 / self.game.state_dim)

@@ -96,7 +96,6 @@ class Diffusion(Dynamics):
 
     @cached_property
     def noiseless_effort(self) -> bool:
-        """Whether the control moves the state in a direction in which no shock does."""
         if not self.varying and self.volatility.rank == self.game.state_dim:
             return False
         with suppress(Exception):

@@ -36,6 +36,7 @@ from stackelberg_mfg.settings import Settings
 from stackelberg_mfg.solvers.advice import advice_for
 from stackelberg_mfg.solvers.base import Problem
 
+_WIDTH_ON_THIN_POPULATIONS = 8
 _LEAST_REPLICATES_TO_HEDGE = 16
 # As `Budget.replicates`, for a cost that bends: balanced noise leaves it much noisier.
 _REPLICATES_WITH_LAYERS = ((8, 1e-4), (16, 1e-3), (256, math.inf))
@@ -90,9 +91,11 @@ class StrategyAnswer(Answer):
         # Measured from an origin that the game suggests, the best policy may have no size at all.
         shifted = self.strategy.policy is not None and self.units.policy.origin.any()
         least = float(self._spreads.policy.unit.norm()) / 4 if shifted else 0.0
-        return stationarity(
-            self.engine, self.strategy, self._architecture, self.size, self.settings.seed, least
-        )
+        architecture = self._architecture
+        if self.engine.noiseless_effort:
+            # A thin population cannot tell many units apart, and their equations then do not settle.
+            architecture = replace(architecture, width=_WIDTH_ON_THIN_POPULATIONS)
+        return stationarity(self.engine, self.strategy, architecture, self.size, self.settings.seed, least)
 
     def equilibria(self) -> Equilibria | None:
         if self.strategy.explicit:
