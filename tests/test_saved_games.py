@@ -167,7 +167,7 @@ def test_a_built_in_game_with_bounds_of_its_own_has_no_exact_solution(tmp_path):
 
 
 def test_a_game_that_holds_code_is_refused_at_save(tmp_path):
-    solution = smfg.solve(Furnished(2, shape=lambda x: x.tanh()), **TINY)
+    solution = smfg.solve(Furnished(2, shape=lambda x: x.atan()), **TINY)
     with pytest.raises(smfg.InputError, match=r"cannot be saved.*terminal_cost"):
         solution.save(tmp_path / "run")
     assert not (tmp_path / "run").exists()
