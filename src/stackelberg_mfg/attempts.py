@@ -31,7 +31,8 @@ def attempt(prepared: BaseGame, train: Callable[[BaseGame], None]) -> Divergence
 
 
 def _patience(prepared: BaseGame) -> int:
-    return _PATIENCE[(not prepared.defines("minimiser")) + prepared.engine().hamiltonian.coupled]
+    hamiltonian = prepared.engine().hamiltonian
+    return _PATIENCE[hamiltonian.needs_autograd + hamiltonian.coupled]
 
 
 def concluded(prepared: BaseGame, divergence: DivergenceError | None) -> Solution | BaseGame:

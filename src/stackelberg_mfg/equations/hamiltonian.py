@@ -1,13 +1,16 @@
 """The agents' control: the minimiser of H = b·p + f, from the game or found numerically."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stackelberg_mfg.equations.bounds import Bounds, as_bounds, inside
+from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.moving_bounds import has_moving_bounds
+from stackelberg_mfg.equations.newton import derivative as derivative
+from stackelberg_mfg.equations.newton import guarded_newton, with_gradient_of
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.protocol import Equations
 from stackelberg_mfg.errors import InputError
@@ -30,6 +33,11 @@ class Hamiltonian:
         self.supplied = game.defines("minimiser")
         # Whether the best control depends on the others' controls, so that each date needs a fixed point.
         self.coupled = False
+
+    @property
+    def needs_autograd(self) -> bool:
+        """Whether calls so far have shown that the best control must be sought the slow way."""
+        return not self.supplied and not self._from_formula.readable
 
     def __call__(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
         cost = per_agent(self.game.running_cost(t, x, alpha, mu, lam), x)
@@ -77,20 +85,31 @@ class Hamiltonian:
         Agents marked in `through` get the gradient that their control would have without its bounds.
         """
         if not self.supplied:
-            return _newton(
-                lambda alpha: self(t, x, alpha, p, mu, lam), guess.detach(), self.bounds, p, through
-            )
+            return self._found(lambda alpha: self(t, x, alpha, p, mu, lam), guess.detach(), p, through)
         alpha = self.game.minimiser(t, x, p, mu, lam)
         alpha = alpha if alpha.shape == guess.shape else alpha.expand_as(guess)
         if self.bounds is None:
             return alpha
-        return _with_gradient_of(alpha, alpha.clamp(*self.bounds), through)
+        return with_gradient_of(alpha, alpha.clamp(*self.bounds), through)
 
     def slope(self, t: Tensor, x: Tensor, alpha: Tensor, p: Tensor, mu: Population, lam: Tensor) -> Tensor:
         """∂H/∂α, as a constant."""
         with torch.enable_grad():
             own = alpha.detach().requires_grad_()
             return derivative(self(t, x, own, p, mu, lam), own, graph=False)
+
+    def _found(
+        self, objective: Callable[[Tensor], Tensor], guess: Tensor, p: Tensor, through: Tensor | None
+    ) -> Tensor:
+        alpha = self._from_formula(objective, guess) if through is None else None
+        return guarded_newton(objective, guess, self.bounds, p, through) if alpha is None else alpha
+
+    @cached_property
+    def _from_formula(self) -> Any:
+        # SymPy is slow to import, and a game with a minimiser never needs it.
+        from stackelberg_mfg.equations.symbolic.minimum import FormulaMinimum
+
+        return FormulaMinimum(self.bounds)
 
     def _fixed_point(
         self, t: Tensor, x: Tensor, p: Tensor, mu: Population, lam: Tensor, others: Tensor, alpha: Tensor
@@ -114,70 +133,3 @@ class Hamiltonian:
             "The best control depends so strongly on the others' controls that they reach no fixed point "
             f"at t = {t.flatten()[0]:g}. Solve for it in `minimiser`, or weaken the coupling."
         )
-
-
-def _with_gradient_of(unbounded: Tensor, bounded: Tensor, where: Tensor | None) -> Tensor:
-    if where is None:
-        return bounded
-    return torch.where(where, bounded.detach() + (unbounded - unbounded.detach()), bounded)
-
-
-def _newton(
-    objective: Callable[[Tensor], Tensor],
-    alpha: Tensor,
-    bounds: Bounds | None,
-    p: Tensor,
-    through: Tensor | None,
-) -> Tensor:
-    """Projected Newton steps for every agent at once. Only the last carries a gradient: the implicit one."""
-    differentiable = torch.is_grad_enabled()
-    tolerance = torch.finfo(alpha.dtype).eps ** 0.45
-    # Hanging the unknown on p lets autograd stop here, where it would otherwise walk all earlier dates.
-    hook = 0 * p[..., :1] if differentiable and p.requires_grad else alpha.new_zeros(1).requires_grad_()
-    best, best_value = alpha, torch.full_like(alpha[..., :1], torch.inf)
-    for _ in range(_MAX_ITERATIONS):
-        with torch.enable_grad():
-            trial = alpha + hook
-            value = objective(trial)
-            gradient = derivative(value, trial, graph=True)
-            rows = [derivative(gradient[..., i], trial, graph=False) for i in range(alpha.shape[-1])]
-        hessian = torch.stack(rows, -2)
-        step = _newton_step(alpha, gradient, hessian, bounds)
-        target = alpha - step if bounds is None else (alpha - step).clamp(*bounds)
-        value = value.detach()[..., None]
-        worse = ~(value <= best_value + tolerance**2 * (1 + value.abs()))
-        best, best_value = torch.where(worse, best, alpha), torch.where(worse, best_value, value)
-        proposal = torch.where(worse, (3 * best + alpha) / 4, target.detach())
-        moving = ((proposal - alpha).abs() > tolerance * (0.1 + alpha.abs())).any()
-        if not shards.average(moving.to(alpha)) > 0:
-            break
-        alpha = proposal
-    if through is not None:
-        target = _with_gradient_of(-_newton_step(alpha, gradient, hessian, None), target, through)
-    return torch.where(worse & best_value.isfinite(), best, target)
-
-
-def derivative(values: Tensor, by: Tensor, graph: bool) -> Tensor:
-    """The gradient of the sum of `values`, which is zero where they do not depend on `by`."""
-    if not values.requires_grad:
-        return torch.zeros_like(by)
-    (gradient,) = torch.autograd.grad(
-        values.sum(), by, create_graph=graph, retain_graph=True, materialize_grads=True
-    )
-    return gradient
-
-
-def _newton_step(alpha: Tensor, gradient: Tensor, hessian: Tensor, bounds: Bounds | None) -> Tensor:
-    free = torch.ones_like(alpha)
-    if bounds is not None:
-        pressed = ((alpha <= bounds[0]) & (gradient > 0)) | ((alpha >= bounds[1]) & (gradient < 0))
-        free = (~pressed).to(alpha)
-    # Where H is flat or concave, this curvature keeps the step within reach of the backtracking.
-    least = gradient.detach().abs().amax(-1, keepdim=True) / (100 * (1 + alpha.abs().amax(-1, True))) + 1e-12
-    if alpha.shape[-1] == 1:
-        return free * gradient / hessian[..., 0].abs().maximum(least)
-    hessian = hessian * free[..., None] * free[..., None, :] + torch.diag_embed(1 - free)
-    curvature, axes = torch.linalg.eigh(hessian.nan_to_num(0, 0, 0))
-    along = ((free * gradient)[..., None, :] @ axes) / curvature.abs().maximum(least)[..., None, :]
-    step: Tensor = (along @ axes.mT)[..., 0, :]
-    return free * step

@@ -28,9 +28,15 @@ class ParticleSizing(Sizing):
 
     game: DiffusionEquations
 
-    def __init__(self, game: DiffusionEquations, per_agent: float = 0.0, per_pair: float = 0.0) -> None:
+    def __init__(
+        self,
+        game: DiffusionEquations,
+        per_agent: float = 0.0,
+        per_pair: float = 0.0,
+        needs_autograd: bool = False,
+    ) -> None:
         super().__init__(game)
-        self.per_agent, self.per_pair = per_agent, per_pair
+        self.per_agent, self.per_pair, self.needs_autograd = per_agent, per_pair, needs_autograd
 
     @classmethod
     def measure(cls, diffusion: Diffusion) -> Self:
@@ -44,7 +50,10 @@ class ParticleSizing(Sizing):
         walls = diffusion.walls
         rows = 1 + walls.faces if walls and walls.bounds.absorbing else 1
         landing = 0 if diffusion.additive else _LANDING * diffusion.game.state_dim
-        return cls(diffusion.game, rows * (more - 32 * per_pair + landing), rows**2 * per_pair)
+        # This call finds out whether H can be read as a formula.
+        ParticleProbe.draw(diffusion, 1, 1, 16).best_control()
+        per_agent = rows * (more - 32 * per_pair + landing)
+        return cls(diffusion.game, per_agent, rows**2 * per_pair, diffusion.hamiltonian.needs_autograd)
 
     def default_width(self, settings: Settings) -> int:
         one_input = own_dim(self.game) == 1 and self.game.rho == 0 and not self.game.defines("utility")
@@ -79,7 +88,7 @@ class ParticleSizing(Sizing):
             # The linear path's features, and their copies in the Jacobian.
             per_network += 4 * min(settings.knots, dates) * (1 + m)
         per_agent = networks * per_network + 16 * m + 10 + 2 * (self.per_agent + self.per_pair * size.agents)
-        if not game.defines("minimiser"):
+        if self.needs_autograd:
             per_agent += 4 * self.per_agent
         knots, per_step = settings.knots, settings.network == "per_step" or dates < 1.5 * settings.knots
         if deep:
