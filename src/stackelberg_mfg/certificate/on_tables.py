@@ -66,10 +66,7 @@ class TableExaminer:
             self.nodes.game, self.answer.settings.policy == "constant", self.terminal_policy
         )
         search = PolicySearch(self.nodes, policies, False, None, self.table, initial_is_scanned=True)
-        progress = Progress()
-        while progress.stage not in ("refine", "done"):
-            progress = finish(search.advance(progress))
-        self.progress = progress
+        self.progress = progress = finish(search.explore())
         curvature = min((one.curvature for one in progress.optima if one.cost < math.inf), default=0.0)
         weights = search.zero if search.initial is None else search.initial
         return Optimality.of(

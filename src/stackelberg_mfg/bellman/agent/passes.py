@@ -5,7 +5,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Tensor
 
-from stackelberg_mfg.bellman.nodes.space import Transition
+from stackelberg_mfg.bellman.nodes.space import Array, Transition
 
 
 def backward(
@@ -19,6 +19,10 @@ def backward(
     own, values = costs.detach().numpy(), np.empty((len(costs) + 1, costs.shape[-1]))
     shares = None if probabilities is None else probabilities.numpy()
     values[-1] = terminal.detach().numpy()
+    if step.matrices is not None:
+        values[:-1] = own[:, 0]
+        _accumulate(step.matrices[::-1], values[::-1])
+        return torch.from_numpy(values)[:, None]
     with np.errstate(all="ignore"):
         for date in reversed(range(len(own))):
             q = own[date] + step.expect_on(date, values[date + 1])
@@ -35,6 +39,9 @@ def backward(
 def forward(step: Transition, probabilities: Tensor, arrivals: Tensor) -> Tensor:
     """m[n+1] = Pᵀm[n] + arrivals[n+1], from m[0] = arrivals[0]. It is the transpose of `backward`."""
     mass, shares = arrivals.detach()[:, 0].numpy().copy(), probabilities.numpy()
+    if step.matrices is not None:
+        _accumulate(step.matrices.mT, mass)
+        return torch.from_numpy(mass)[:, None]
     with np.errstate(all="ignore"):
         for date in range(len(shares)):
             mass[date + 1] += step.carry_on(date, shares[date] * mass[date])
@@ -45,3 +52,11 @@ def law_of(step: Transition, probabilities: Tensor, initial: Tensor) -> Tensor:
     arrivals = initial.new_zeros(len(probabilities) + 1, 1, len(initial))
     arrivals[0] = initial
     return forward(step, probabilities, arrivals)
+
+
+@np.errstate(all="ignore")
+def _accumulate(matrices: Array, rows: Array) -> None:
+    """rows[n+1] += matrices[n] · rows[n], in place, for each type's nodes."""
+    for own, table in zip(matrices.swapaxes(0, 1), np.split(rows, matrices.shape[1], 1), strict=True):
+        for matrix, row, following in zip(own, table, table[1:], strict=False):
+            following += matrix.dot(row)

@@ -9,9 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
-from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
@@ -19,12 +17,11 @@ from stackelberg_mfg.bellman.agent.passes import law_of
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite, Response, gradients, improve, times
 from stackelberg_mfg.bellman.equilibrium.linearised import Crowds, Linearised
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
+from stackelberg_mfg.bellman.equilibrium.krylov import Linear, solve_shifted
 from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
-from stackelberg_mfg.bellman.nodes.space import Array
 
 _MOST_ANSWERS = 60
 _PATIENCE = 14
-_KRYLOV_VECTORS = 60
 _MOST_STRIDES = 20
 # A watershed between two valleys cuts through a cell. Mixing at this share of the difference between their
 # costates sends to each about its share of the cell, which keeps the flow smooth.
@@ -178,7 +175,8 @@ class _Answers:
         # Up to the date when the last answer's law was lost, if it was. It shows where the grid must grow.
         self.lost: Flow | None = None
         self._where = start.mass.abs().mean(0)[0] + 0.01 / start.mass.shape[-1]
-        self._scale = self._cost_spread(*self._seen(crowds.facing(crowds.pack(start), policy))[::2]) or 1.0
+        # Of costs, as the first crowd makes them.
+        self._scale = 0.0
 
     def __call__(self, crowd: Tensor, controls: Tensor) -> KrylovEquilibrium | None:
         problem, space = self.problem, self.problem.space
@@ -189,6 +187,8 @@ class _Answers:
             response = improve(facing, problem.controls, controls, weights, self.accuracy / 3)
         except NotFinite:
             return None
+        seen = self._seen(facing)
+        self._scale = self._scale or self._cost_spread(*seen[::2]) or 1.0
         probabilities, temperature = torch.ones_like(response.q), response.q.new_ones(())
         if controls.shape[1] > 1:
             p = response.step.costate(response.values[1:])
@@ -207,7 +207,7 @@ class _Answers:
         self._mass = flow.mass
         answered = problem.facing(flow, self.policy)
         cost, motion, terminal = (
-            a - b for a, b in zip(self._seen(answered), self._seen(facing), strict=True)
+            a - b for a, b in zip(self._seen(answered), seen, strict=True)
         )
         moved = self._mean(space.by_node((motion.nan_to_num(0, 0, 0) / space.stride) ** 2)).mean().sqrt()
         residual = self._cost_spread(cost, terminal) / self._scale + float(moved) * problem.dates
@@ -230,14 +230,5 @@ class _Answers:
         return table @ self._where / self._where.sum()
 
 
-@np.errstate(all="ignore")
-def _solve(derivative: Callable[[Array], Array], shift: float, right: Tensor, accuracy: float) -> Tensor:
-    """(shift − D)⁻¹·right. Agents read few statistics, so D has low rank: start from what it leaves alone."""
-    first = right.numpy() / shift
-    rest = derivative(first) if first.any() else first
-    if not np.isfinite(rest).all() or not rest.any():
-        return torch.from_numpy(first)
-    operator = LinearOperator((len(first),) * 2, lambda v: shift * v - derivative(v), dtype=float)
-    floor = accuracy * min(np.linalg.norm(rest), np.linalg.norm(right.numpy()))
-    correction, _ = gmres(operator, rest, rtol=1e-10, atol=floor, restart=_KRYLOV_VECTORS, maxiter=1)
-    return torch.from_numpy(first + correction)
+def _solve(derivative: Linear, shift: float, right: Tensor, accuracy: float) -> Tensor:
+    return torch.from_numpy(solve_shifted(derivative, shift, right.numpy(), accuracy))

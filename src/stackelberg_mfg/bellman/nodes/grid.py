@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from stackelberg_mfg.bellman.nodes.diffusion import Diffusion
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.smoothing import SPLINE_VARIANCE, smoothing_factors
-from stackelberg_mfg.bellman.nodes.space import Array, Space, Transition
+from stackelberg_mfg.bellman.nodes.space import FEW_NODES, Array, Space, Transition, components
 from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.population import Population, WeightedPopulation
 
@@ -71,6 +72,11 @@ class UniformGrid(Grid):
     def _transposes(self) -> list[Any]:
         return [factor.T for factor in reversed(self._factors)]
 
+    @cached_property
+    def smoothing(self) -> Array:
+        """`smooth` as one matrix."""
+        return self.smooth(np.eye(self.mesh.nodes))
+
     def smooth(self, values: Array) -> Array:
         """From values (nodes, ...) to the spline coefficients of E V(· + σΔW)."""
         for factor in self._factors:
@@ -106,7 +112,11 @@ class UniformGrid(Grid):
 
     def estimate(self, motion: Tensor, values: Tensor) -> Tensor:
         """By linear interpolation."""
-        table = torch.from_numpy(self.outlook(values.numpy())).view(-1, self.mesh.shape[-1] + 2)
+        coefficients = self.outlook(values.numpy())
+        if len(self.mesh.shape) == 1:
+            cells = np.arange(-1.0, len(values) + 1)
+            return torch.from_numpy(np.interp(motion.numpy()[..., 0], cells, coefficients))
+        table = torch.from_numpy(coefficients).view(-1, self.mesh.shape[-1] + 2)
         cell = 2 / (self._last_cell + 2)
         return linearly(table, torch.addcmul(cell - 1, motion, cell))
 
@@ -146,28 +156,50 @@ def smooth_step(distance: Tensor, cell: Tensor) -> Tensor:
 
 class UniformStep(Transition):
     def __init__(self, grid: UniformGrid, motion: Tensor) -> None:
-        self.grid, self.stencil, self.axes = grid, Stencil(grid.mesh.shape, motion), range(motion.shape[-1])
-        self._coefficients = math.prod(nodes + 2 for nodes in grid.mesh.shape)
-        self.motion, self._weights = motion, self.stencil.weights()
-        self._arrays = self.stencil.index.numpy(), self._weights.numpy()
-        self._last_read: tuple[Tensor, Tensor] | None = None
+        self.grid, self.motion, self.axes = grid, motion, range(motion.shape[-1])
+        self.stencil, self._shape = Stencil(grid.mesh.shape, motion.flatten(0, -2)), motion.shape[:-1]
+        self._last_read: tuple[Tensor, Array] | None = None
 
     @cached_property
-    def _slopes(self) -> list[Tensor]:
-        return [self.stencil.weights(axis) for axis in self.axes]
+    def matrices(self) -> Array | None:
+        dates, choices, nodes = self._shape
+        if choices > 1 or nodes > FEW_NODES:
+            return None
+        index, weights = self.stencil.index.numpy(), self.stencil.weights().numpy()
+        rows = weights.T.ravel(), index.T.ravel(), np.arange(0, index.size + 1, len(index))
+        reading = sparse.csr_array(rows, (dates * nodes, self.stencil.coefficients))
+        matrices: Array = reading @ self.grid.smoothing
+        return matrices.reshape(dates, 1, nodes, nodes)
+
+    @cached_property
+    def _by_date(self) -> list[tuple[Array, Array]]:
+        """The stencil's index and weights (4^m, choices, nodes)."""
+        tables = self.stencil.index, self.stencil.weights()
+        return list(zip(*(one.view(-1, *self._shape).numpy().swapaxes(0, 1) for one in tables), strict=True))
+
+    @cached_property
+    def _index(self) -> Array:
+        """Into the coefficients of all dates."""
+        first = np.arange(self._shape[0]).repeat(self._shape[1:].numel()) * self.stencil.coefficients
+        index: Array = self.stencil.index.numpy() + first
+        return index
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.stack([self.stencil.weights(axis).numpy() for axis in self.axes])
 
     def expect_on(self, date: int, values: Array) -> Array:
-        index, weights = self._arrays
-        return np.einsum("kws,kws->ks", self._smooth(values, date).take(index[date]), weights[date])
+        index, weights = self._by_date[date]
+        expected: Array = np.add.reduce(self._smooth(values, date).take(index) * weights)
+        return expected
 
     def carry_on(self, date: int, mass: Array) -> Array:
         return self._diffuse(self._landed(date, mass), date)
 
     def _landed(self, date: int, mass: Array) -> Array:
         """On the spline coefficients, before the noise."""
-        index, weights = self._arrays
-        spread = weights[date] * mass[:, None]
-        landed = np.bincount(index[date].ravel(), spread.ravel(), self._coefficients)
+        index, weights = self._by_date[date]
+        landed = np.bincount(index.ravel(), (weights * mass).ravel(), self.stencil.coefficients)
         return landed.astype(float, copy=False)
 
     def _smooth(self, values: Array, dates: int | slice) -> Array:
@@ -177,33 +209,23 @@ class UniformStep(Transition):
         return self.grid.diffuse(mass)
 
     def expect(self, values: Tensor) -> Tensor:
-        return (self._around(values) * self._weights).sum(-2)
+        return self._read(values)
 
     def costate(self, values: Tensor) -> Tensor:
-        around = self._around(values)
-        return torch.stack([(around * slope).sum(-2) for slope in self._slopes], -1)
+        return components([self._read(values, axis) for axis in self.axes])
 
     def curvature(self, values: Tensor) -> Tensor:
-        around = self._around(values)
-        upper = {
-            (i, j): (around * self.stencil.weights(i, j)).sum(-2) for i in self.axes for j in self.axes[i:]
-        }
-        rows = [torch.stack([upper[min(i, j), max(i, j)] for j in self.axes], -1) for i in self.axes]
-        return torch.stack(rows, -2)
+        upper = {(i, j): self._read(values, i, j) for i in self.axes for j in self.axes[i:]}
+        return components([components([upper[min(i, j), max(i, j)] for j in self.axes]) for i in self.axes])
 
     def displace(self, moved: Tensor) -> Tensor:
-        spread = self._slopes[0] * moved[..., None, :, 0]
-        for axis in self.axes[1:]:
-            spread.addcmul_(self._slopes[axis], moved[..., None, :, axis])
-        coefficients = moved.new_zeros(len(moved), self._coefficients)
-        coefficients.scatter_add_(1, self.stencil.index.flatten(1), spread.flatten(1))
-        return torch.from_numpy(self._diffuse(coefficients.numpy().T, slice(None))).T[:, None]
+        along = moved.detach().expand_as(self.motion).movedim(-1, 0).flatten(1).contiguous().numpy()
+        spread = np.einsum("awp,ap->wp", self._slopes, along)
+        landed = np.bincount(self._index.ravel(), spread.ravel(), len(moved) * self.stencil.coefficients)
+        return torch.from_numpy(self._diffuse(landed.reshape(len(moved), -1).T, slice(None))).T[:, None]
 
-    def _around(self, values: Tensor) -> Tensor:
-        """The coefficients that each landing reads."""
+    def _read(self, values: Tensor, *derivatives: int) -> Tensor:
         if self._last_read is None or self._last_read[0] is not values:
-            smoothed = self._smooth(values[:, 0].detach().numpy().T, slice(None))
-            coefficients = torch.from_numpy(smoothed).T.contiguous()
-            index = self.stencil.index
-            self._last_read = values, coefficients.gather(1, index.flatten(1)).view(index.shape)
-        return self._last_read[1]
+            coefficients = self._smooth(values.detach().numpy()[:, 0].T, slice(None)).T
+            self._last_read = values, coefficients.take(self._index)
+        return torch.from_numpy(self.stencil.read(self._last_read[1], *derivatives).reshape(self._shape))

@@ -103,9 +103,17 @@ def _reader(mesh: Mesh, positions: Tensor) -> sparse.csr_array:
     return sparse.csr_array((entries[kept].numpy(), places), (len(positions), mesh.nodes))
 
 
-class _AverseStep(UniformStep):
+class _RiskyStep(UniformStep):
+    """The grid's own smoothing is not all of it."""
+
     grid: RiskyGrid
 
+    @cached_property
+    def matrices(self) -> None:
+        return None
+
+
+class _AverseStep(_RiskyStep):
     @property
     def true_law(self) -> Transition:
         return UniformStep(self.grid, self.motion)
@@ -117,10 +125,8 @@ class _AverseStep(UniformStep):
         return self.grid.outlook(values)
 
 
-class TiltedStep(UniformStep):
+class TiltedStep(_RiskyStep):
     """The step under the noise that an agent acts as if she expected, given her values (dates, 1, nodes)."""
-
-    grid: RiskyGrid
 
     def __init__(self, grid: RiskyGrid, motion: Tensor, values: Tensor) -> None:
         super().__init__(grid, motion)

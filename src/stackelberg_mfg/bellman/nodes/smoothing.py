@@ -27,7 +27,7 @@ def smoothing_factors(shape: Sequence[int], covariance: Array) -> list[sparse.cs
     `covariance` is that of one step, in cells. Beyond the grid, values continue along straight lines.
     """
     needed = covariance - SPLINE_VARIANCE * np.eye(len(shape))
-    if np.count_nonzero(needed - np.diag(needed.diagonal())):
+    if len(shape) == 1 or np.count_nonzero(needed - np.diag(needed.diagonal())):
         return [_convolution(shape, _kernel(needed))]
     factors = []
     for axis, nodes in enumerate(shape):

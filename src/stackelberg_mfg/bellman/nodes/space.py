@@ -8,6 +8,7 @@ diffusion lands. Its derivative there is the costate p, so that the Hamiltonian 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,17 @@ from stackelberg_mfg.equations.population import Population
 
 Array = NDArray[np.float64]
 
+# Up to this many nodes, a date's step is quicker as one dense matrix than as its few sparse factors.
+FEW_NODES = 80
+
 
 class Transition(ABC):
     """The step of every node and choice on some dates. `values` belong to the dates one step later."""
+
+    @property
+    def matrices(self) -> Array | None:
+        """`expect_on` as matrices (dates, types, nodes, nodes), for one choice on few nodes."""
+        return None
 
     @abstractmethod
     def expect_on(self, date: int, values: Array) -> Array:
@@ -102,6 +111,11 @@ class Space(ABC):
     @abstractmethod
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
         """The p that a game's `minimiser` takes, for one choice on some dates."""
+
+
+def components(tables: Sequence[Tensor]) -> Tensor:
+    """Stacked along a last axis, but each whole in memory. Arithmetic along a short axis is slow."""
+    return tables[0][..., None] if len(tables) == 1 else torch.stack(list(tables)).movedim(0, -1)
 
 
 class _Linear(torch.autograd.Function):

@@ -1,5 +1,7 @@
 """One copy of a grid's nodes for each type of agent. No step leads from one copy to another."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -62,6 +64,11 @@ class _Steps(Transition):
     def __init__(self, steps: list[Transition]) -> None:
         self.steps = steps
         self._last_split: tuple[Tensor, list[tuple[Transition, Tensor]]] | None = None
+
+    @cached_property
+    def matrices(self) -> Array | None:
+        parts = [step.matrices for step in self.steps]
+        return None if parts[0] is None else np.concatenate(parts, 1)  # type: ignore[arg-type]
 
     def expect_on(self, date: int, values: Array) -> Array:
         rows = values.reshape(len(self.steps), -1)

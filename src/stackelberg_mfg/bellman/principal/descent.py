@@ -15,7 +15,6 @@ from stackelberg_mfg.bellman.principal.policies import Policies
 from stackelberg_mfg.numerics.stepwise import next_point
 
 _FIRST_STEP = 0.3
-_GRADIENT_ACCURACY = 1e-4
 _PATIENCE = 6
 
 
@@ -49,6 +48,7 @@ class Descent:
     most_steps: int = 200
     # Whether slope and curvature tell what is left to gain. A stiff direction hides the soft ones from them.
     foresees: bool = True
+    gradient_accuracy: float = 1e-4
 
     def run(
         self, best: Choice, give_up: Callable[[Choice], bool] = lambda _: False
@@ -84,6 +84,9 @@ class Descent:
                     self.policies.policy(weights), best.solved.start, self.accuracy, self.anywhere
                 ),
             )
+            if trial.cost < best.cost and give_up(trial):
+                yield trial
+                return replace(trial, curvature=best.curvature, steps=len(costs) + 1)
             if (slope := self._gradient(trial, stretch)) is None:
                 # Where there is no equilibrium, the search is told of a wall.
                 value, slope = best.cost + 3 * abs(gradient @ (point - x)), -10 * gradient
@@ -112,7 +115,7 @@ class Descent:
             weights = choice.weights.clone().requires_grad_()
             try:
                 gradient = choice.solved.equilibrium.gradient(
-                    weights, self.policies.policy(weights), _GRADIENT_ACCURACY
+                    weights, self.policies.policy(weights), self.gradient_accuracy
                 )
             except NoEquilibrium:
                 return None

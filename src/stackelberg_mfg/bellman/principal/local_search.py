@@ -19,6 +19,8 @@ from stackelberg_mfg.bellman.principal.progress import Candidate, Progress, kept
 SCREEN, ROUGH, FINE = 1e-3, 1e-5, 1e-7
 # The shares of the principal's gain that a descent may leave, in the search and at the end.
 SEARCH_LEAVES, _ANSWER_LEAVES = 2e-4, 1e-6
+# What a gradient's error leaves is about its square, and so far less than the search may leave.
+_ROUGH_GRADIENT = 2e-3
 # In the policy's units.
 _RETREATS = (-0.003, 0.003, -0.02, 0.02)
 
@@ -75,6 +77,7 @@ class LocalSearch:
 
     def _roughly_down(self, start: Candidate, progress: Progress, give_up: GiveUp = _never) -> Descending:
         descent = self.descent(progress, SEARCH_LEAVES, self.nodes.scans_cheaply)
+        descent = replace(descent, gradient_accuracy=_ROUGH_GRADIENT)
         solved = self.nodes.fit(self.policy(start.weights, progress.knots), start.start, ROUGH, False, 0)
         yield (choice := Choice(start.weights, solved, start.curvature))
         scanned = start.weights is self._scanned

@@ -35,6 +35,16 @@ class PolicySearch(LocalSearch):
     def advance(self, progress: Progress) -> Stage:
         """One stage. It yields after each equilibrium, and returns the progress made."""
         self.nodes.forget()
+        return self._stage(progress)
+
+    def explore(self) -> Stage:
+        """All stages before the refinement, at one go."""
+        progress = Progress()
+        while progress.stage not in ("refine", "done"):
+            progress = yield from self._stage(progress)
+        return progress
+
+    def _stage(self, progress: Progress) -> Stage:
         if self.rule is not None and progress.stage == "screen":
             return self._fixed(progress)
         stages: dict[str, Any] = {
