@@ -92,7 +92,7 @@ class _OnTables(Envelope):
         solved, nodes, mesh = self.solved, self.answer.nodes, self.solved.start.mesh
         if sample and mesh is not None and isinstance(nodes, FittedGrid):
             mesh = replace(mesh, low=tuple((mesh.corner + _SHIFTS[sample] * mesh.cell_size).tolist()))
-            shifted = nodes.solve(solved.policy, nodes.moved(solved, mesh), FINE, False)
+            shifted = nodes.solve(solved.policy, nodes.meshes.moved(solved, mesh), FINE, False)
             solved = shifted if shifted.found else solved
         assert solved.equilibrium is not None
         return solved.start.mesh, solved.equilibrium.lagrangian()

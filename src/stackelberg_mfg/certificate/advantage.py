@@ -13,11 +13,12 @@ from torch import Tensor
 
 from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
 from stackelberg_mfg.bellman.agent.contract import Contract
-from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
+from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy, batches_of
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import law_of
 from stackelberg_mfg.bellman.agent.risk import Fears
-from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.discretisation.meshes import Meshes, union
+from stackelberg_mfg.bellman.discretisation.wide_grids import scan_width, tempting
 from stackelberg_mfg.bellman.nodes.graded_grid import grid_on
 from stackelberg_mfg.bellman.nodes.grid import Grid
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
@@ -29,14 +30,15 @@ from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.risk import aversion_of
 
 _MOST_AGENTS = 512
+_DATES_AT_ONCE = 16
 
 
 class GridResponse:
     """To the population that gets no common shock. A payment is read along straight ways to each state."""
 
     @torch.no_grad()
-    def __init__(self, nodes: FittedGrid, queries: Queries, policy: Policy) -> None:
-        game, self.nodes, self.paths = nodes.game, nodes, queries.reference_paths()
+    def __init__(self, meshes: Meshes, queries: Queries, policy: Policy) -> None:
+        game, self.meshes, self.paths = meshes.game, meshes, queries.reference_paths()
         states, played = (
             torch.from_numpy(array)[:, None] for array in (self.paths.states, self.paths.controls)
         )
@@ -46,26 +48,26 @@ class GridResponse:
             mu = Population(states[dates], played[dates] if with_controls else None)
             return shared_along(self.paths).seen(mu, dates, with_controls)
 
-        extent, deviation = nodes.room_for(states[:, 0])
-        extent = extent + torch.tensor([[-3], [3]]) * game.rho * nodes.diffusion.width
-        space = grid_on(nodes.diffusion, nodes.covering(extent, deviation, 0))
+        extent, deviation = meshes.room_for(states[:, 0])
+        extent = extent + torch.tensor([[-3], [3]]) * game.rho * meshes.diffusion.width
+        space = grid_on(meshes.diffusion, meshes.covering(extent, deviation, 0))
         if game.payment:
-            policy = Contract(policy, _along_straight_ways(queries, self.mean, nodes.m))
+            policy = Contract(policy, _along_straight_ways(queries, self.mean, meshes.m))
         problem = ControlProblem(game, space, crowd, policy).tried_out()
         self.controls = controls = ControlSet(problem)
         for _ in range(3):
-            mesh = nodes.mesh_around(problem, extent, deviation, 1)
-            problem = replace(problem, space=grid_on(nodes.diffusion, mesh))
+            mesh = meshes.mesh_around(problem, extent, deviation, 1)
+            problem = replace(problem, space=grid_on(meshes.diffusion, mesh))
             response = best_response(
                 problem, controls, controls.neutral.expand(game.time_steps, 1, len(problem.space.x), -1)
             )
             best = valleys(response, controls)[0][:, :1]
             far = _feared_box(problem, mesh, best) if aversion_of(game) else None
-            if far is None and (far := nodes.tempting(problem, controls, mesh, best)) is None:
+            if far is None and (far := tempting(meshes, problem, controls, mesh, best)) is None:
                 break
-            extent = torch.stack([extent[0].minimum(far[0]), extent[1].maximum(far[1])])
+            extent = union(extent, far)
         self.problem, self.mesh, self.best, self.values = problem, mesh, best, response.values
-        self.width = nodes.scan_width(mesh)
+        self.width = scan_width(mesh)
 
     @torch.no_grad()
     def gain(self) -> Estimate:
@@ -75,7 +77,7 @@ class GridResponse:
         return Estimate.of(gains[: len(gains) // 2 * 2].view(-1, 2).mean(1))
 
     def guide(self) -> Guide:
-        return Guide(lambda date, x: self.nodes.diffusion.read(self.mesh, self.best[date, 0], x), self.mean)
+        return Guide(lambda date, x: self.meshes.diffusion.read(self.mesh, self.best[date, 0], x), self.mean)
 
 
 def _along_straight_ways(queries: Queries, mean: Tensor, m: int) -> Callable[[Tensor], Tensor]:
@@ -108,26 +110,21 @@ def _advantages(
 ) -> Tensor:
     grid, game, rows = problem.space, problem.game, []
     assert isinstance(grid, Grid)
-    for date in range(problem.dates):
+    # The footprint was measured on the nodes, and an equation may compare each agent with all the others.
+    fitting = min(one.dates_a_call(3, 1 + _MOST_AGENTS // len(grid.x)) for one in problem.footprints[:2])
+    for dates in batches_of(slice(0, problem.dates), min(fitting, _DATES_AT_ONCE)):
         x, alpha, lam = (
-            torch.from_numpy(array[date, :_MOST_AGENTS])
+            torch.from_numpy(array[dates, None, :_MOST_AGENTS])
             for array in (paths.states, paths.controls, paths.policy)
         )
         # Across a watershed the interpolated control is poor, and that of the nearest node is not.
-        nearest = grid.diffusion.nearest(grid.mesh, x)
-        rivals = [
-            controls.clamp(grid.diffusion.read(grid.mesh, best[date, 0], places)) for places in (x, nearest)
-        ]
-        t, _, mu, _ = problem.arguments(slice(date, date + 1))
-        arguments = (
-            t,
-            x.expand(1, 3, -1, -1),
-            torch.stack([alpha, *rivals])[None],
-            mu._expanded((1, 3)),
-            lam[None, None],
-        )
-        landing = grid.landing(*arguments).expand(1, 3, -1, -1)
-        q = per_agent(game.running_cost(*arguments), arguments[1]) * game.dt
-        q = (q + grid.expect_from(x, landing, values[date + 1 : date + 2]))[0]
-        rows.append(q[0] - q.nan_to_num(torch.inf).amin(0))
-    return torch.stack(rows)
+        places = torch.cat([x, grid.diffusion.nearest(grid.mesh, x)], 1)
+        rivals = controls.clamp(grid.diffusion.read(grid.mesh, best[dates], places))
+        t, _, mu, _ = problem.arguments(dates)
+        x = x.expand(-1, 3, -1, -1)
+        arguments = t, x, torch.cat([alpha, rivals], 1), mu._expanded((len(t), 3)), lam
+        landing = grid.landing(*arguments).expand(len(t), 3, -1, -1)
+        q = per_agent(game.running_cost(*arguments), x) * game.dt
+        q = q + grid.expect_from(x, landing, values[1:][dates])
+        rows.append(q[:, 0] - q.nan_to_num(torch.inf).amin(1))
+    return torch.cat(rows)

@@ -9,7 +9,7 @@ import torch
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite
 from stackelberg_mfg.bellman.choosing import beyond_a_grid, discretise, has_finite_states
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
-from stackelberg_mfg.bellman.discretisation.grid_fitting import FittedGrid
+from stackelberg_mfg.bellman.discretisation.meshes import Meshes
 from stackelberg_mfg.bellman.principal.progress import Progress, cost_spread
 from stackelberg_mfg.certificate.advantage import GridResponse
 from stackelberg_mfg.certificate.on_tables import TableExaminer, policy_of
@@ -102,7 +102,7 @@ def _best_deviation(answer: Answer, game: Any) -> tuple[Estimate, str]:
     if answer.on_tables or explicit or has_finite_states(game) or beyond_a_grid(game):
         return answer.exploitability(), answer.deviation_width
     try:
-        response = GridResponse(FittedGrid(game), answer.queries, policy_of(answer)[0])
+        response = GridResponse(Meshes(game), answer.queries, policy_of(answer)[0])
     except NotFinite:
         return answer.exploitability(), answer.deviation_width
     reads_path = game.payment and answer.settings.network == "lstm"

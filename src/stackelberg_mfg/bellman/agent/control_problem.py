@@ -10,7 +10,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.agent.contract import Contract
 from stackelberg_mfg.bellman.agent.footprint import Footprint
 from stackelberg_mfg.bellman.nodes.indicators import Indicators
-from stackelberg_mfg.bellman.nodes.space import Space
+from stackelberg_mfg.bellman.nodes.space import Space, apart
 from stackelberg_mfg.equations.bounds import as_bounds, inside
 from stackelberg_mfg.equations.hamiltonian import Equation
 from stackelberg_mfg.equations.population import Population
@@ -36,6 +36,7 @@ class ControlProblem:
     """`broadcasts` says that the equations accept arguments whose leading axes only broadcast together.
 
     That saves most of the work where many controls are tried, since what does not read them is done once.
+    On a grid, the components of such arguments also lie `apart` in memory.
     """
 
     game: Any
@@ -137,6 +138,8 @@ class ControlProblem:
         t, x, mu, lam = self.arguments(dates, alpha.ndim)
         leading = (len(t), *((copies,) if alpha.ndim == 5 else ()), alpha.shape[-3])
         alpha = alpha.expand(*alpha.shape[:-2], x.shape[-2], -1)
+        if self.space.smooth_law and x.shape[-1] * alpha.shape[-1] > 1:
+            x, alpha = (apart(one) if self.broadcasts else one.contiguous() for one in (x, alpha))
         if not self.broadcasts:
             x, alpha, mu = x.expand(*leading, -1, -1), alpha.expand(*leading, -1, -1), mu._expanded(leading)
         result = equation(t, x.as_subclass(Indicators) if self.picks else x, alpha, mu, lam)

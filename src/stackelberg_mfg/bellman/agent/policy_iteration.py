@@ -3,7 +3,7 @@
 It finds the bottom of each valley in which a choice starts, and the best among those.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem
 from stackelberg_mfg.bellman.agent.control_set import ControlSet
 from stackelberg_mfg.bellman.agent.passes import backward
-from stackelberg_mfg.bellman.nodes.space import Transition
+from stackelberg_mfg.bellman.nodes.space import Transition, apart, components
 
 _MOST_ITERATIONS = 40
 # In the control's units.
@@ -42,6 +42,8 @@ class Response:
     step: Transition
     gain: Tensor
     motion_slopes: list[Tensor]
+    # Whether the iteration reached its accuracy.
+    settled: bool = False
 
 
 def gradients(
@@ -67,7 +69,7 @@ def derivatives(cost: Tensor, motion: Tensor, alpha: Tensor, p: Tensor) -> Deriv
     rows, motions = zip(
         *(gradients([slope], [alpha, p], [e.expand_as(slope)], False) for e in axes), strict=True
     )
-    return Derivatives(slope.detach(), torch.stack(rows, -2), list(motions))
+    return Derivatives(apart(slope.detach()), components([*map(apart, rows)]).mT, [*map(apart, motions)])
 
 
 @torch.enable_grad()
@@ -97,7 +99,7 @@ def improve(
         ahead, alpha = values[1:], own.detach()
         slope, hessian, motion_slopes = derivatives(cost, motion, own, step.costate(ahead))
         if (curvature := step.curvature(ahead)) is not None:
-            columns = torch.stack(motion_slopes, -1)
+            columns = components(motion_slopes)
             hessian = hessian + _product(columns.mT, _product(curvature, columns))
         slope, hessian = slope.nan_to_num(0, 0, 0), hessian.nan_to_num(0, 0, 0)
         bound = torch.where(slope > 0, controls.low, controls.high)
@@ -114,7 +116,7 @@ def improve(
         left = float((weights * (slope * (alpha - target)).abs().sum(-1)).sum() / weights.expand_as(q).sum())
         # Near the end, a gain that no longer halves is rounding.
         if left <= tolerance or least_left / 2 < left <= 1e4 * tolerance:
-            break
+            return replace(last, settled=True)
         alpha, least_left = target, min(left, least_left)
     assert last is not None
     return last
@@ -133,7 +135,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _evaluate(problem: ControlProblem, alpha: Tensor) -> tuple[Tensor, Tensor, Tensor, Transition]:
-    own = alpha.detach().requires_grad_()
+    own = apart(alpha.detach()).requires_grad_()
     cost, motion = problem.stage(own)
     return own, cost, motion, problem.space.transition(motion.detach())
 

@@ -20,6 +20,7 @@ from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.agent.policy_iteration import gradients
 from stackelberg_mfg.bellman.equilibrium.conditions import Conditions, Point
 from stackelberg_mfg.bellman.equilibrium.jacobian import Jacobian
+from stackelberg_mfg.bellman.equilibrium.krylov import Gmres
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
 from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
 
@@ -43,7 +44,9 @@ class PathEquilibrium:
         return Flow(flow.mass, flow.controls, flow.probabilities / flow.probabilities.sum(1, keepdim=True))
 
     @torch.enable_grad()
-    def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
+    def gradient(
+        self, weights: Tensor, policy: Policy, accuracy: float, solver: Gmres | None = None
+    ) -> Tensor:
         """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
         direct, adjoint = self._adjoint(weights, policy)
         residual = self.path.system.at(self.point.vector, self.point.tau, policy).residual

@@ -11,26 +11,46 @@ Linear = Callable[[Array], Array]
 _MOST_VECTORS = 60
 
 
-@np.errstate(all="ignore")
-def solve_shifted(derivative: Linear, shift: float, right: Array, accuracy: float) -> Array:
-    """(shift − D)⁻¹·right, by GMRES. SciPy's would spend a further product on checking its result.
+class Gmres:
+    """Solves (shift − D) x = right. SciPy's GMRES would spend a further product on checking its result.
 
-    Agents read few statistics, so D has low rank: start from what it leaves alone.
+    Agents read few statistics, so D has low rank, and x differs from right / shift only in its range. That
+    difference is sought from the last one, so one solver should serve a series of like equations.
     """
-    first = right / shift
-    rest = derivative(first) if first.any() else first
-    if not 0 < (size := np.linalg.norm(rest)) < np.inf:
-        return first
-    enough = max(accuracy * min(size, np.linalg.norm(right)), 1e-10 * size)
-    for basis, hessenberg in arnoldi(derivative, rest, _MOST_VECTORS):
+
+    def __init__(self) -> None:
+        self._difference: Array | float = 0.0
+        self._share = 0.0
+
+    @np.errstate(all="ignore")
+    def solve(self, derivative: Linear, shift: float, right: Array, accuracy: float) -> Array:
+        if not 0 < (size := float(np.linalg.norm(right))) < np.inf:
+            return right / shift
+        start = right / shift + self._difference
+        rest = derivative(start) - shift * self._difference
+        if not np.isfinite(rest).all():
+            return right / shift
+        # The accuracy is a share of D·right too. Only a start without a guess shows how large that is.
+        self._share = self._share or float(np.linalg.norm(rest)) / size
+        enough = size * max(accuracy * min(self._share, 1), 1e-10 * self._share)
+        difference = self._difference + _least_residual(derivative, shift, rest, enough)
+        self._difference = difference if np.isfinite(difference).all() else self._difference
+        return right / shift + difference
+
+
+def _least_residual(derivative: Linear, shift: float, right: Array, enough: float) -> Array:
+    size, solution = np.linalg.norm(right), np.zeros_like(right)
+    if size <= enough:
+        return solution
+    for basis, hessenberg in arnoldi(derivative, right, _MOST_VECTORS):
         if not np.isfinite(hessenberg).all():
-            return first * np.nan
+            return solution * np.nan
         eye = np.eye(*hessenberg.shape)
         matrix, target = shift * eye - hessenberg, size * eye[:, 0]
         weights = np.linalg.lstsq(matrix, target)[0]
+        solution = weights @ basis
         if np.linalg.norm(matrix @ weights - target) <= enough:
             break
-    solution: Array = first + weights @ basis
     return solution
 
 

@@ -49,9 +49,12 @@ class Flow:
 
 
 class MeanFieldProblem:
-    """`policy` is any admissible one. It serves to try the equations out."""
+    """`policy` is any admissible one. It serves to try the equations out, unless a problem `like` this one,
+    on as many nodes, has done so."""
 
-    def __init__(self, game: Any, space: Space, policy: Policy) -> None:
+    def __init__(
+        self, game: Any, space: Space, policy: Policy, like: "MeanFieldProblem | None" = None
+    ) -> None:
         self.game, self.space, self.dates = game, space, game.time_steps
         self.market = TableMarket(game) if has_market(game) else None
         self._first_stock = initial_stock(game, space.x[None, None])
@@ -67,7 +70,11 @@ class MeanFieldProblem:
             mass.new_full((self.dates, len(alpha), len(mass)), 1 / len(alpha)),
         )
         self._tried: ControlProblem | None = None
-        self._tried = self.facing(self.resting, policy).tried_out()
+        untried = self.facing(self.resting, policy)
+        tried = like._tried if like else None
+        self._tried = (
+            replace(tried, space=space, crowd=untried.crowd, policy=policy) if tried else untried.tried_out()
+        )
         self.controls = ControlSet(self._tried)
         self.crowd_effect = 0.0 if space.actions is None else self._crowd_effect(policy)
         self.reads_controls = self._reads_controls(policy)

@@ -15,9 +15,9 @@ from torch import Tensor
 from stackelberg_mfg.bellman.agent.control_problem import ControlProblem, Policy
 from stackelberg_mfg.bellman.agent.passes import law_of
 from stackelberg_mfg.bellman.agent.policy_iteration import NotFinite, Response, gradients, improve, times
+from stackelberg_mfg.bellman.equilibrium.krylov import Gmres
 from stackelberg_mfg.bellman.equilibrium.linearised import Crowds, Linearised
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
-from stackelberg_mfg.bellman.equilibrium.krylov import Linear, solve_shifted
 from stackelberg_mfg.bellman.equilibrium.stability import rightmost_eigenvalue
 
 _MOST_ANSWERS = 60
@@ -47,13 +47,15 @@ class KrylovEquilibrium:
         return Linearised(self.crowds, self.crowd, self.policy, self.response, self.flow, self.temperature)
 
     @torch.enable_grad()
-    def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
+    def gradient(
+        self, weights: Tensor, policy: Policy, accuracy: float, solver: Gmres | None = None
+    ) -> Tensor:
         """Of the principal's cost in the `weights` that `policy` is made from, by the adjoint."""
-        linear, direct, adjoint = self._adjoint(weights, policy, accuracy)
+        linear, direct, adjoint = self._adjoint(weights, policy, accuracy, solver or Gmres())
         return direct + gradients([linear.image], [weights], [adjoint], False)[0]
 
     def lagrangian(self) -> Callable[[MeanFieldProblem, Policy], float]:
-        adjoint = self._adjoint(torch.zeros(0, requires_grad=True), self.policy, 1e-6)[2]
+        adjoint = self._adjoint(torch.zeros(0, requires_grad=True), self.policy, 1e-6, Gmres())[2]
 
         @torch.no_grad()
         def value(problem: MeanFieldProblem, policy: Policy) -> float:
@@ -70,12 +72,14 @@ class KrylovEquilibrium:
         return value
 
     @torch.enable_grad()
-    def _adjoint(self, weights: Tensor, policy: Policy, accuracy: float) -> tuple[Linearised, Tensor, Tensor]:
+    def _adjoint(
+        self, weights: Tensor, policy: Policy, accuracy: float, solver: Gmres
+    ) -> tuple[Linearised, Tensor, Tensor]:
         """With the cost's gradient in the weights for a frozen crowd, and the price of a change of crowd."""
         linear = Linearised(self.crowds, self.crowd, policy, self.response, self.flow, self.temperature)
         cost = self.crowds.problem.principal_cost(linear.flow, policy)
         direct, source = gradients([cost], [weights, linear.crowd], [torch.ones_like(cost)], False)
-        return linear, direct, _solve(linear.transpose, 1.0, source, accuracy)
+        return linear, direct, torch.from_numpy(solver.solve(linear.transpose, 1.0, source.numpy(), accuracy))
 
     def amplification(self) -> complex:
         return rightmost_eigenvalue(self.linearised.apply, len(self.crowd))
@@ -109,7 +113,7 @@ def _newton(
     while now.residual > accuracy and answer.count < min(_MOST_ANSWERS, progressed + _PATIENCE):
         gap = crowds.pack(replace(now.flow, price=now.linearised.next_price)) - now.crowd
         forcing = min(0.01, max(1e-4, 0.1 * accuracy / now.residual))
-        step = _solve(now.linearised.apply, 1 + damping, gap, forcing)
+        step = torch.from_numpy(Gmres().solve(now.linearised.apply, 1 + damping, gap.numpy(), forcing))
         for length in (1.0, 0.4, 0.15) if damping == 0 else (1.0,):
             trial = answer(now.crowd + length * step, now.response.controls)
             if trial and trial.residual < (2.0 if damping else 1 - 0.2 * length) * now.residual:
@@ -206,9 +210,7 @@ class _Answers:
             return None
         self._mass = flow.mass
         answered = problem.facing(flow, self.policy)
-        cost, motion, terminal = (
-            a - b for a, b in zip(self._seen(answered), seen, strict=True)
-        )
+        cost, motion, terminal = (a - b for a, b in zip(self._seen(answered), seen, strict=True))
         moved = self._mean(space.by_node((motion.nan_to_num(0, 0, 0) / space.stride) ** 2)).mean().sqrt()
         residual = self._cost_spread(cost, terminal) / self._scale + float(moved) * problem.dates
         residual += float(problem.imbalances(flow, answered).square().mean().sqrt().nan_to_num(math.inf))
@@ -228,7 +230,3 @@ class _Answers:
 
     def _mean(self, table: Tensor) -> Tensor:
         return table @ self._where / self._where.sum()
-
-
-def _solve(derivative: Linear, shift: float, right: Tensor, accuracy: float) -> Tensor:
-    return torch.from_numpy(solve_shifted(derivative, shift, right.numpy(), accuracy))

@@ -12,6 +12,7 @@ from stackelberg_mfg.bellman.agent.best_response import best_response, valleys
 from stackelberg_mfg.bellman.agent.control_problem import Policy
 from stackelberg_mfg.bellman.agent.policy_iteration import Response
 from stackelberg_mfg.bellman.equilibrium import homotopy, newton_krylov
+from stackelberg_mfg.bellman.equilibrium.krylov import Gmres
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem, NoEquilibrium
 
 # dates × states³, up to which factorising the whole system is quicker than Krylov steps, and is possible.
@@ -24,8 +25,13 @@ class Equilibrium(Protocol):
     @property
     def flow(self) -> Flow: ...
 
-    def gradient(self, weights: Tensor, policy: Policy, accuracy: float) -> Tensor:
-        """Of the principal's cost in the `weights` that `policy` is made from."""
+    def gradient(
+        self, weights: Tensor, policy: Policy, accuracy: float, solver: Gmres | None = None
+    ) -> Tensor:
+        """Of the principal's cost in the `weights` that `policy` is made from.
+
+        A `solver` that has served a nearby policy on the same nodes starts from that adjoint.
+        """
 
     def lagrangian(self) -> Callable[[MeanFieldProblem, Policy], float]:
         """Her cost plus the adjoint times the equilibrium's residual, for another game on the same nodes.

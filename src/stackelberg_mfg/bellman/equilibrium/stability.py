@@ -26,5 +26,3 @@ def rightmost_eigenvalue(derivative: Linear, size: int) -> complex:
     # An estimate that has not settled says nothing.
     settled = values[errors <= np.maximum(_ACCURACY, 0.1 * np.abs(values - 1))]
     return complex(settled[settled.real.argmax()]) if len(settled) else 0j
-
-

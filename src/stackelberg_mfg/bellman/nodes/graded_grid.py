@@ -18,7 +18,7 @@ from stackelberg_mfg.bellman.nodes.grid import Grid, GridLaw, UniformGrid, linea
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.normal_step import NormalStep
 from stackelberg_mfg.bellman.nodes.risky_grid import RiskyGrid
-from stackelberg_mfg.bellman.nodes.space import Transition
+from stackelberg_mfg.bellman.nodes.space import Transition, components
 from stackelberg_mfg.bellman.nodes.spline_means import SplineAxis
 from stackelberg_mfg.bellman.nodes.typed_diffusion import Diffusions
 from stackelberg_mfg.bellman.nodes.typed_grid import TypedGrid
@@ -111,7 +111,7 @@ class GradedGrid(Grid):
 
     def _listed(self, centre: Tensor, covariance: Tensor) -> Tensor:
         entries = [*centre.unbind(-1), *covariance.diagonal(0, -2, -1).unbind(-1)]
-        return torch.stack(torch.broadcast_tensors(*entries, *covariance[..., 0, 1:].unbind(-1)), -1)
+        return components(torch.broadcast_tensors(*entries, *covariance[..., 0, 1:].unbind(-1)))
 
     def _interpolated(self, table: Tensor, cells: Tensor) -> Tensor:
         """`mesh.position`, written out for speed: a scan spends most of its time here."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from stackelberg_mfg.bellman.nodes.diffusion import Diffusion
 from stackelberg_mfg.bellman.nodes.mesh import Mesh
 from stackelberg_mfg.bellman.nodes.smoothing import SPLINE_VARIANCE, smoothing_factors
-from stackelberg_mfg.bellman.nodes.space import FEW_NODES, Array, Space, Transition, components
+from stackelberg_mfg.bellman.nodes.space import FEW_NODES, Array, Space, Transition, apart, components
 from stackelberg_mfg.bellman.nodes.splines import Stencil
 from stackelberg_mfg.equations.population import Population, WeightedPopulation
 
@@ -60,6 +60,10 @@ class UniformGrid(Grid):
     """For a constant σ and no bounds, where one kernel serves all nodes."""
 
     @cached_property
+    def _cells(self) -> Tensor:
+        return apart(self.mesh.cells)
+
+    @cached_property
     def _factors(self) -> list[Any]:
         covariance = self.diffusion.step_covariance / torch.outer(self.mesh.cell_size, self.mesh.cell_size)
         if self.monotone:
@@ -95,7 +99,7 @@ class UniformGrid(Grid):
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         drift = self.game.drift(t, x, alpha, mu, lam)
-        return torch.addcmul(self.mesh.cells, drift, self.game.dt / self.mesh.cell_size)
+        return torch.addcmul(self._cells, drift, self.game.dt / self.mesh.cell_size)
 
     def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.mesh.position(x + self.game.drift(t, x, alpha, mu, lam) * self.game.dt)

@@ -75,16 +75,18 @@ class Mesh:
         return self.chart.state(self.corner + self.position(x).round() * self.cell_size)
 
     def read(self, table: Tensor, x: Tensor) -> Tensor:
-        """From a table (..., nodes, k) to its values (..., points, k) at states (points, m)."""
-        index, weights = self._interpolation(x)
-        return sum(table[..., own, :] * weight[:, None] for own, weight in zip(index, weights, strict=True))  # type: ignore[return-value]
+        """From a table (..., nodes, k) to its values (..., points, k) at states (..., points, m)."""
+        shape = (*torch.broadcast_shapes(table.shape[:-2], x.shape[:-2]), x.shape[-2], table.shape[-1])
+        table, total = table.expand(*shape[:-2], -1, -1), table.new_zeros(())
+        for own, weight in zip(*self._stencil(x), strict=True):
+            total = total + table.gather(-2, own[..., None].expand(shape)) * weight[..., None]
+        return total
 
     def deposit(self, x: Tensor, mass: Tensor) -> Tensor:
-        """From masses (..., points) at states (points, m) to a law on the nodes with the same moments."""
-        index, weights = self._interpolation(x)
+        """From masses (..., points) at states (..., points, m) to a law on the nodes, of the same moments."""
         law = mass.new_zeros(*mass.shape[:-1], self.nodes)
-        for own, weight in zip(index, weights, strict=True):
-            law.index_add_(-1, own, mass * weight)
+        for own, weight in zip(*self._stencil(x), strict=True):
+            law.scatter_add_(-1, own.expand_as(mass), mass * weight)
         return law
 
     def law_from(self, old: "Mesh", mass: Tensor) -> Tensor:
@@ -129,6 +131,10 @@ class Mesh:
         mean = mass @ self.cells
         deviation = (mass @ self.cells**2 - mean**2).clamp_min(0).sqrt()
         return self.corner + mean * self.cell_size, deviation * self.cell_size
+
+    def _stencil(self, x: Tensor) -> list[Tensor]:
+        """The nodes and weights (4^m, ..., points) that interpolate at states (..., points, m)."""
+        return [table.unflatten(1, x.shape[:-1]) for table in self._interpolation(x.flatten(0, -2))]
 
     def _interpolation(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return lagrange_weights(self.shape, self.position(x))

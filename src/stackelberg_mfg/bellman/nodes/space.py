@@ -118,6 +118,11 @@ def components(tables: Sequence[Tensor]) -> Tensor:
     return tables[0][..., None] if len(tables) == 1 else torch.stack(list(tables)).movedim(0, -1)
 
 
+def apart(table: Tensor) -> Tensor:
+    """The same table, laid out as by `components`."""
+    return table if table.shape[-1] == 1 else table.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, vector: Tensor, apply: Any, transpose: Any) -> Tensor:

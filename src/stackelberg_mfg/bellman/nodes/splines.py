@@ -24,7 +24,7 @@ _LAGRANGE = (
 class Stencil:
     """Reads coefficients, which have one more node at each end, at given positions (points, m).
 
-    Beyond the grid the spline continues along its tangent. The index and the weights are shaped (4^m, points).
+    Beyond the grid the spline continues along its tangent. Its index and weights are shaped (4^m, points).
     """
 
     def __init__(self, shape: Sequence[int], positions: Tensor) -> None:

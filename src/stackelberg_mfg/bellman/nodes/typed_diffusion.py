@@ -69,7 +69,7 @@ class Diffusions(Diffusion):
         return [table[..., labels == label, :] for label in range(len(self.parts))]
 
     def read(self, mesh: Mesh, table: Tensor, x: Tensor) -> Tensor:
-        return self.own(x, mesh.read(table.unflatten(-2, (len(self.parts), -1)), x[:, :-1]).unbind(-3))
+        return self.own(x, [mesh.read(own, x[..., :-1]) for own in table.chunk(len(self.parts), -2)])
 
     def own(self, x: Tensor, tables: Any) -> Tensor:
         """For each agent, her row of her type's table (..., agents, k)."""

@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 from torch import Tensor
 
 from stackelberg_mfg.bellman.discretisation.base import Discretisation, Solved
+from stackelberg_mfg.bellman.equilibrium.krylov import Gmres
 from stackelberg_mfg.bellman.equilibrium.mean_field import NoEquilibrium
 from stackelberg_mfg.bellman.principal.contracts import Contracts
 from stackelberg_mfg.bellman.principal.policies import Policies
@@ -58,7 +59,8 @@ class Descent:
         low, high = (
             ((end - origin).flatten().numpy() * stretch) for end in (self.policies.low, self.policies.high)
         )
-        if (gradient := self._gradient(best, stretch)) is None:
+        solver = Gmres()
+        if (gradient := self._gradient(best, stretch, solver)) is None:
             return best
         x, curvatures, costs = np.zeros_like(gradient), [best.curvature] * (best.curvature > 0), [first_cost]
         steepness = float(np.linalg.norm(_free(x, gradient, low, high)))
@@ -87,7 +89,7 @@ class Descent:
             if trial.cost < best.cost and give_up(trial):
                 yield trial
                 return replace(trial, curvature=best.curvature, steps=len(costs) + 1)
-            if (slope := self._gradient(trial, stretch)) is None:
+            if (slope := self._gradient(trial, stretch, solver)) is None:
                 # Where there is no equilibrium, the search is told of a wall.
                 value, slope = best.cost + 3 * abs(gradient @ (point - x)), -10 * gradient
             else:
@@ -108,14 +110,14 @@ class Descent:
         shares = self.policies.shares(choice.weights, choice.solved.flow, choice.solved.problem.space.x)
         return (shares.sqrt() / self.unit).flatten().numpy()
 
-    def _gradient(self, choice: Choice, stretch: np.ndarray) -> np.ndarray | None:
+    def _gradient(self, choice: Choice, stretch: np.ndarray, solver: Gmres) -> np.ndarray | None:
         if not choice.solved.found or choice.solved.equilibrium is None:
             return None
         with torch.enable_grad():
             weights = choice.weights.clone().requires_grad_()
             try:
                 gradient = choice.solved.equilibrium.gradient(
-                    weights, self.policies.policy(weights), self.gradient_accuracy
+                    weights, self.policies.policy(weights), self.gradient_accuracy, solver
                 )
             except NoEquilibrium:
                 return None
