@@ -7,6 +7,7 @@ from pathlib import Path
 from stackelberg_mfg.analysis.parts import chosen_parts
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.reporting.tables import printable
+from stackelberg_mfg.runs.imports import quick_imports
 from stackelberg_mfg.runs.terminal import resume_command
 from stackelberg_mfg.storage.checkpoint import CHECKPOINT, read_checkpoint
 from stackelberg_mfg.storage.run_folder import JOB, SWEEP, finished_summary
@@ -26,9 +27,10 @@ def analyse(folder: Path, parts: Sequence[str], out: Path | None, trust: bool) -
         raise InputError(f"{folder} holds no finished run: it has no {CHECKPOINT}.")
     require_trust(read_checkpoint(folder).target, trust, "Add --trust if you trust the folder.")
 
-    from stackelberg_mfg.analysis.output.files import PAGE
-    from stackelberg_mfg.analysis.output.report import text_of
-    from stackelberg_mfg.solution import Solution
+    with quick_imports():
+        from stackelberg_mfg.analysis.output.files import PAGE
+        from stackelberg_mfg.analysis.output.report import text_of
+        from stackelberg_mfg.solution import Solution
 
     content = Solution.load(folder, trust=trust).analyse(out, chosen, progress=True)
     print(text_of(content, max(40, shutil.get_terminal_size().columns - 2)))

@@ -16,6 +16,7 @@ from stackelberg_mfg.analysis.parts import PARTS
 from stackelberg_mfg.errors import DivergenceError, InputError
 from stackelberg_mfg.reporting.wandb_run import DEFAULT_PROJECT
 from stackelberg_mfg.runs.flags import advice
+from stackelberg_mfg.runs.imports import quick_imports
 from stackelberg_mfg.runs.jobs.machine import configure_thread_pools
 from stackelberg_mfg.runs.jobs.signals import Interrupted
 from stackelberg_mfg.runs.paths import user_path
@@ -119,7 +120,8 @@ def _parse(arguments: Sequence[str]) -> tuple[str, argparse.Namespace]:
 
 def _dispatch(command: str, given: argparse.Namespace) -> int:
     if command in ("train", "resume"):
-        from stackelberg_mfg.runs import commands
+        with quick_imports():
+            from stackelberg_mfg.runs import commands
 
         if command == "train":
             return commands.train(given.overrides, given.multirun, given.config_dir, given.cfg)

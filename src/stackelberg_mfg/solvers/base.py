@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from inspect import unwrap
 from typing import Any, NamedTuple
 
 import torch
@@ -181,6 +182,10 @@ class Solver(nn.Module, ABC):
 
 class _Optimizer(torch.optim.Optimizer):
     """Hands Lightning's optimisation step to the solver, which keeps the state."""
+
+    # Without the wrappers that hide them from torch's compiler, and import it to do so.
+    add_param_group = unwrap(torch.optim.Optimizer.add_param_group)
+    zero_grad = unwrap(torch.optim.Optimizer.zero_grad)
 
     def __init__(self, solver: Solver) -> None:
         super().__init__([{"params": [weight for weight in solver.parameters() if weight.requires_grad]}], {})

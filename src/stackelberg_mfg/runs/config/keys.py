@@ -16,6 +16,7 @@ from stackelberg_mfg.runs.config.overrides import override_values, parse_overrid
 from stackelberg_mfg.runs.config.sources import CONF
 from stackelberg_mfg.runs.config.spelling import as_numbers, spelled, unknown_key
 from stackelberg_mfg.runs.config.yaml_files import read_yaml
+from stackelberg_mfg.runs.imports import quick_imports
 from stackelberg_mfg.runs.job import WANDB_KEYS, Job
 from stackelberg_mfg.settings import Settings, finite_number
 from stackelberg_mfg.storage.targets import BUILT_IN, class_name, import_game, target_of
@@ -93,9 +94,10 @@ def _game_and_defaults(target: str, given: set[str]) -> tuple[str, dict[str, Any
     if target in BUILT_IN and built_in_parameters()[target].keys() <= given:
         return target, built_in_parameters()[target]
 
-    from pytorch_lightning import LightningModule
+    with quick_imports():
+        from pytorch_lightning import LightningModule
 
-    from stackelberg_mfg.models.parameters import declared_parameters, plain_value
+        from stackelberg_mfg.models.parameters import declared_parameters, plain_value
 
     game_class = import_game(str(target))
     declared = declared_parameters(game_class, LightningModule)

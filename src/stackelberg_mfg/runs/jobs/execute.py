@@ -1,6 +1,5 @@
 """Take a job's folder from whatever state it is in to a summary that tells the truth."""
 
-import gc
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.runs.imports import quick_imports
 from stackelberg_mfg.runs.job import Job
 from stackelberg_mfg.runs.jobs import signals
 from stackelberg_mfg.runs.jobs.lock import locked
@@ -55,15 +55,8 @@ def execute(
 
 @cache
 def _load_trainer() -> Callable[[Job, Path, bool], None]:
-    """Import torch and Lightning. Their objects live for ever, and collecting among them costs seconds."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with quick_imports():
         from stackelberg_mfg.runs.jobs.train_job import train_job
-    finally:
-        gc.freeze()
-        if collecting:
-            gc.enable()
     return train_job
 
 
