@@ -10,10 +10,12 @@ import sys
 import time
 from pathlib import Path
 
+from release import first_on_path
 from timed_cases import ROOT, Case
 
 HERE = Path(__file__).resolve().parent
 TRAIN = str(ROOT / "scripts" / "train.py")
+RELEASE = "release"
 MEGABYTES_PER_RSS_UNIT = 1e-6 if sys.platform == "darwin" else 1024e-6
 
 
@@ -25,6 +27,7 @@ def measure(case: Case, python: str, folder: Path, threads: int) -> dict:
         return _together(case, python, work)
     command = [python, *_arguments(case, threads)]
     environment = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS"], str(threads))
+    environment |= first_on_path(folder / RELEASE) if case.released else {}
     with (work / "stdout.txt").open("w") as out, (work / "stderr.txt").open("w") as err:
         began = time.perf_counter()
         child = subprocess.Popen(command, cwd=work, env=environment, stdout=out, stderr=err)
@@ -84,6 +87,8 @@ def _together(case: Case, python: str, work: Path) -> dict:
 def _arguments(case: Case, threads: int) -> list[str]:
     if case.kind == "train":
         return [TRAIN, *case.arguments, f"seed={case.seed}", f"threads={threads}", "hydra.run.dir=run"]
+    if case.kind == "sweep":
+        return [str(HERE / "sweep_job.py"), *case.arguments, f"threads={threads}"]
     if case.kind in ("help", "typo"):
         return [TRAIN, *case.arguments]
     if case.kind in ("baseline", "peer"):
@@ -94,9 +99,11 @@ def _arguments(case: Case, threads: int) -> list[str]:
 def _read_run(run: Path) -> dict:
     summary = json.loads((run / "summary.json").read_text(encoding="utf-8"))
     row = {key: summary[key] for key in ("status", "train_seconds", "steps", "N")}
+    row |= {"cost": summary["principal_cost"], "cost_stderr": summary["principal_cost_stderr"]}
+    row["exact_cost"] = summary["exact_principal_cost"]
     row["error"] = summary["effort_error" if summary["policy_error"] is None else "policy_error"]
     aim = summary["parameters"].get("lambda_aim")
-    if aim is not None:
+    if aim is not None and row["error"] is not None:
         aims = aim if isinstance(aim, list) else [aim]
         with (run / "exact.csv").open(newline="") as file:
             gaps = [

@@ -1,9 +1,10 @@
-"""Time the library beside the paper's method and mean-field-tools, on a quiet machine.
+"""Time the library beside the paper's method, its first release and mean-field-tools, on a quiet machine.
 
 Writes results.json, results.md and error_against_time.png. Run it again with the same folder to continue.
 """
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -13,6 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import measure
+import release
 import targets
 import timed_cases as cases
 
@@ -29,13 +31,19 @@ def arguments(argv: list[str] | None) -> argparse.Namespace:
     add("--folder", type=user_path, default=cases.ROOT / "outputs" / "benchmark")
     add("--parts", nargs="+", choices=cases.PARTS, default=cases.PARTS)
     add("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    add("--opponent-seeds", nargs="+", type=int, help="fewer seeds for the baseline, the peer and nested")
+    add(
+        "--opponent-seeds",
+        nargs="+",
+        type=int,
+        help="fewer seeds for the baseline, the release, the peer and nested",
+    )
     add("--threads", type=int, default=1, help="for every program alike (default: 1)")
     add(
         "--peer-python",
         type=user_path,
         help=f"an interpreter that has {PEER}; otherwise one is set up in the folder",
     )
+    add("--release", type=user_path, help=f"a checkout of {release.COMMIT}; otherwise it is taken from git")
     add("--again", action="store_true", help="measure the chosen parts anew, rather than keep their results")
     add("--smoke", action="store_true", help="tiny sizes, only to see that everything runs")
     options = parser.parse_args(argv)
@@ -43,6 +51,8 @@ def arguments(argv: list[str] | None) -> argparse.Namespace:
         parser.error("--threads must be at least 1")
     if options.peer_python and not options.peer_python.is_file():
         parser.error(f"--peer-python: there is no file {options.peer_python}")
+    if options.release and not (options.release / "src" / "stackelberg_mfg").is_dir():
+        parser.error(f"--release: {options.release} has no src/stackelberg_mfg")
     return options
 
 
@@ -77,15 +87,23 @@ def main(argv: list[str] | None = None) -> int:
     folder = options.folder.absolute()
     folder.mkdir(parents=True, exist_ok=True)
     store = folder / "results.json"
-    results = {"format_version": 1, "conditions": conditions(options), "measurements": {}}
+    results = {"format_version": 2, "conditions": conditions(options), "measurements": {}}
     if store.exists():
         stored = json.loads(store.read_text(encoding="utf-8"))
-        if (stored["format_version"], stored["conditions"]) != (1, results["conditions"]):
-            sys.exit(f"{store} was measured under {stored['conditions']}. Choose another --folder.")
+        if (stored["format_version"], stored["conditions"]) != (2, results["conditions"]):
+            sys.exit(
+                f"{store} was measured by another version, or under {stored['conditions']}. Choose another --folder."
+            )
         results = stored
 
     plan = cases.plan(options.parts, options.seeds, options.opponent_seeds or options.seeds, options.smoke)
     measurements = results["measurements"]
+    libraries = [cases.ROOT / "src"]
+    if any(case.released for case in plan):
+        libraries.append(release.set_up(folder / measure.RELEASE, options.release))
+    # As an installation does. Under PYTHONDONTWRITEBYTECODE each run would compile the library anew.
+    for library in libraries:
+        compileall.compile_dir(library, quiet=2)
     for case in plan:
         if case.key in measurements and "failure" not in measurements[case.key] and not options.again:
             continue
@@ -98,6 +116,7 @@ def main(argv: list[str] | None = None) -> int:
         draft = store.with_suffix(".tmp")
         draft.write_text(json.dumps(results, indent=1), encoding="utf-8")
         draft.replace(store)
+        (folder / "results.md").write_text(targets.markdown(results), encoding="utf-8")
 
     page = targets.markdown(results)
     (folder / "results.md").write_text(page, encoding="utf-8")

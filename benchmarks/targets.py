@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from statistics import median
 
-from timed_cases import CONTRACTS
+from timed_cases import CONCAVE_COST, CONTRACTS
 
 Outcome = tuple[str, bool | None]
 
@@ -29,9 +29,70 @@ class Results:
 
     def accuracy(self, name: str, limit: float, field: str = "error") -> Outcome:
         worst = max(self.values(name, field))
-        certified = set(self.values(name, "status")) == {"converged"}
-        text = f"{field.replace('_', ' ')} {worst:.2g}" + ("" if certified else ", not converged")
-        return text, worst <= limit and certified
+        return self.certified(f"{field.replace('_', ' ')} {worst:.2g}", worst <= limit, name)
+
+    def certified(self, text: str, met: bool, *names: str) -> Outcome:
+        converged = all(set(self.values(name, "status")) == {"converged"} for name in names)
+        return text + ("" if converged else ", not converged"), met and converged
+
+    def share(self, name: str, field: str, unit: str = "s") -> tuple[str, float]:
+        """Of what the release takes."""
+        ours, theirs = self.typical(name, field), self.typical(f"release_{name}", field)
+        return f"{_spread([ours])} against {_spread([theirs])} {unit} ({ours / theirs:.2f})", ours / theirs
+
+    def sweep_job(self) -> Outcome:
+        (time, share), (text, accurate) = (
+            self.share("sweep_job", "job_seconds"),
+            self.accuracy("sweep_job", 0.002),
+        )
+        return f"{time}; {text}", share <= 0.5 and accurate
+
+    def thirty_against_release(self) -> Outcome:
+        (time, share), (memory, of_memory) = (
+            self.share("m30", "train_seconds"),
+            self.share("m30", "peak_mb", "MB"),
+        )
+        theirs = max(self.values("release_m30", "error"))
+        text, accurate = self.accuracy("m30", 1.1 * theirs)
+        return f"{time}; {memory}; {text} against {theirs:.2g}", max(share, of_memory) <= 0.5 and accurate
+
+    def without_minimiser(self, name: str, base: str, times: float) -> Outcome:
+        ratio = self.typical(name) / self.typical(base)
+        found, given = self.typical(name, "cost"), self.typical(base, "cost")
+        same = abs(found - given) <= 3 * self.typical(base, "cost_stderr")
+        text = f"{ratio:.2f} times the time; cost {found:.5f} against {given:.5f}"
+        return self.certified(text, ratio <= times and same, name, base)
+
+    def concave(self) -> Outcome:
+        (time, share), (whole, _) = (
+            self.share("concave", "train_seconds"),
+            self.share("concave", "wall_seconds"),
+        )
+        ours, theirs = (
+            max(abs(cost - CONCAVE_COST) for cost in self.values(name, "cost"))
+            for name in ("concave", "release_concave")
+        )
+        noise = 3 * self.typical("release_concave", "cost_stderr")
+        text = f"training {time}; in all {whole}; cost off by {ours:.2g} against {theirs:.2g}"
+        return self.certified(text, share <= 0.25 and ours <= theirs + noise, "concave")
+
+    def rare_defaults(self) -> Outcome:
+        """A small standard error counts only if the exact cost lies within four of them. Tables give none."""
+
+        def runs(name: str) -> list[tuple[float, float, float]]:
+            return list(
+                zip(*(self.values(name, key) for key in ("cost", "cost_stderr", "exact_cost")), strict=True)
+            )
+
+        ours, theirs = (
+            max(error / cost for cost, error, _ in runs(name)) for name in ("rare", "release_rare")
+        )
+        off = max(abs(cost - exact) / (error or 1e-3 * exact) for cost, error, exact in runs("rare"))
+        time, share = self.share("rare", "wall_seconds")
+        text = (
+            f"{ours:.1%} against {theirs:.1%}; in all {time}; {off:.1f} standard errors from the exact cost"
+        )
+        return self.certified(text, ours <= 0.02 and share <= 1 and off <= 4, "rare")
 
     def faster(
         self, name: str, opponent: str, times: float, error: float, field: str = "train_seconds"
@@ -82,13 +143,30 @@ INFINITY = float("inf")
 TARGETS: list[tuple[str, str, Callable[[Results], Outcome]]] = [
     (
         "Default training, systemic risk",
-        "error ≤ 0.005, 20 times as fast as the baseline",
-        lambda r: r.faster("default", "baseline", 20, 0.005),
+        "error ≤ 0.002, 40 times as fast as the baseline",
+        lambda r: r.faster("default", "baseline", 40, 0.002),
     ),
     (
         "The whole command",
-        "6 times as fast as the baseline's training",
-        lambda r: r.faster("default", "baseline", 6, 0.005, "wall_seconds"),
+        "8 times as fast as the baseline's training",
+        lambda r: r.faster("default", "baseline", 8, 0.002, "wall_seconds"),
+    ),
+    ("A job in a sweep, after imports", "error ≤ 0.002, half the release's time", Results.sweep_job),
+    (
+        "No `minimiser`, quadratic in α",
+        "1.5 times the time with one",
+        lambda r: r.without_minimiser("no_minimiser", "default", 1.5),
+    ),
+    (
+        "No `minimiser`, quartic in α",
+        "3 times the time with one",
+        lambda r: r.without_minimiser("quartic_no_minimiser", "quartic", 3),
+    ),
+    ("The concave-utility contract", "a quarter of the release's training, as exact", Results.concave),
+    (
+        "Rare defaults, `sigma=0.5`",
+        "standard error ≤ 2 %, in no more time than the release",
+        Results.rare_defaults,
     ),
     (
         "`experiment=precise`",
@@ -118,7 +196,16 @@ TARGETS: list[tuple[str, str, Callable[[Results], Outcome]]] = [
         )
         for name in CONTRACTS
     ],
-    ("m = 3", "error ≤ 0.02, twice the one-dimensional time", lambda r: r.within("m3", "default", 2, 0.02)),
+    (
+        "m = 3",
+        "error ≤ 0.02, 1.5 times the one-dimensional time",
+        lambda r: r.within("m3", "default", 1.5, 0.02),
+    ),
+    (
+        "m = 30, against the release",
+        "half its time and memory, with its error to a tenth",
+        Results.thirty_against_release,
+    ),
     ("m = 30", "relative error ≤ 0.064, 20 times the one-dimensional time", Results.thirty_dimensions),
     ("Ten times N", "12 times the step's time and memory", lambda r: r.scaling("step_10N")),
     ("Ten times the time steps", "12 times the step's time and memory", lambda r: r.scaling("step_10T")),
@@ -131,6 +218,7 @@ TARGETS: list[tuple[str, str, Callable[[Results], Outcome]]] = [
 COLUMNS = {
     "train_seconds": "Training (s)",
     "step_seconds": "A step (s)",
+    "job_seconds": "A job (s)",
     "wall_seconds": "Process (s)",
     "steps": "Steps",
     "error": "Error",
@@ -165,7 +253,7 @@ def markdown(stored: dict) -> str:
     lines += ["", _row("Case", "Seeds", *COLUMNS.values()), "|---" * (len(COLUMNS) + 2) + "|"]
     for name in dict.fromkeys(row["name"] for row in results.rows):
         rows = [row for row in results.rows if row["name"] == name and "failure" not in row]
-        cells = [_spread([row[field] for row in rows if field in row]) for field in COLUMNS]
+        cells = [_spread([row[field] for row in rows if row.get(field) is not None]) for field in COLUMNS]
         lines.append(_row(name, str(len(rows)), *cells))
     return "\n".join(lines) + "\n"
 

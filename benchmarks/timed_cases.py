@@ -1,12 +1,16 @@
 """What is measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 PARTS = (
     "baseline",
     "default",
+    "sweep",
+    "minimiser",
+    "concave",
+    "rare",
     "precise",
     "nested",
     "contracts",
@@ -20,17 +24,21 @@ PARTS = (
 )
 CONTRACTS = ("contract_variance", "contract_mean_state", "contract_mean_control")
 SYSTEMIC_RISK = ("model=systemic_risk", "gamma=10")
+# By dynamic programming, in tests/references/concave_contract.py.
+CONCAVE_COST = -5.7542
 
 
 @dataclass(frozen=True)
 class Case:
-    """`kind` is the program: train, together, help, typo, baseline, peer, or a function of probes.py."""
+    """`kind` is train, sweep, together, help, typo, baseline, peer, or a function of probes.py."""
 
     name: str
     kind: str
     seed: int
     arguments: tuple[str, ...] = ()
     copies: int = 1
+    # Whether the first release runs it.
+    released: bool = False
 
     @property
     def key(self) -> str:
@@ -62,7 +70,8 @@ def plan(parts: list[str], seeds: list[int], opponent_seeds: list[int], smoke: b
     cases = []
     for seed in dict.fromkeys([*seeds, *opponent_seeds]):
         for part, case, once in _cases(seed, smoke):
-            chosen = opponent_seeds if case.kind in ("baseline", "peer") or part == "nested" else seeds
+            opponent = case.released or case.kind in ("baseline", "peer") or part == "nested"
+            chosen = opponent_seeds if opponent else seeds
             if part in parts and seed in (chosen[:1] if once else chosen):
                 cases.append(case)
     return cases
@@ -72,12 +81,32 @@ def _cases(seed: int, smoke: bool) -> list[tuple[str, Case, bool]]:
     found = []
 
     def add(part: str, name: str, kind: str, *arguments: object, once: bool = False, copies: int = 1) -> None:
-        if smoke and kind in ("train", "together"):
+        if smoke and kind in ("train", "sweep", "together"):
             arguments = (*arguments, "dt=0.2", "N=64", "steps=3")
         found.append((part, Case(name, kind, seed, tuple(map(str, arguments)), copies), once))
 
+    def with_release(part: str, name: str, kind: str, *arguments: object, once: bool = False) -> None:
+        add(part, name, kind, *arguments, once=once)
+        found.append((part, replace(found[-1][1], name=f"release_{name}", released=True), once))
+
+    def own(file: str, game: str) -> str:
+        return f"model={ROOT / file}:{game}"
+
     add("baseline", "baseline", "baseline", *(["--iterations", 2] if smoke else []))
     add("default", "default", "train", *SYSTEMIC_RISK)
+    with_release("sweep", "sweep_job", "sweep", *SYSTEMIC_RISK, once=True)
+    add("minimiser", "no_minimiser", "train", own("benchmarks/timed_games.py", "WithoutMinimiser"))
+    add("minimiser", "quartic", "train", own("benchmarks/timed_games.py", "Quartic"))
+    add(
+        "minimiser",
+        "quartic_no_minimiser",
+        "train",
+        own("benchmarks/timed_games.py", "QuarticWithoutMinimiser"),
+    )
+    with_release(
+        "concave", "concave", "train", own("tests/learning_games.py", "ConcaveContract"), "beta2=0.5"
+    )
+    with_release("rare", "rare", "train", *SYSTEMIC_RISK, "sigma=0.5")
     add("precise", "precise", "train", *SYSTEMIC_RISK, "experiment=precise")
     add("nested", "nested", "train", *SYSTEMIC_RISK, "solver=nested")
     add("nested", "tax", "train", "model=emissions_tax")
@@ -85,7 +114,7 @@ def _cases(seed: int, smoke: bool) -> list[tuple[str, Case, bool]]:
     for preset in CONTRACTS:
         add("contracts", preset, "train", f"model={preset}")
     add("dimensions", "m3", "train", "model=systemic_risk_3d")
-    add("dimensions", "m30", "train", *thirty_currencies())
+    with_release("dimensions", "m30", "train", *thirty_currencies())
     add("peer", "equilibrium", "equilibrium", *(["N=64", "steps=3"] if smoke else []))
     add("peer", "peer", "peer", *(["--paths", 32, "--iterations", 1] if smoke else []))
 

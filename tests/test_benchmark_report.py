@@ -20,7 +20,7 @@ def run(load, monkeypatch, tmp_path):
     """Runs the benchmark with the default solver's rows changed, and gives (exit code, cases, verdict)."""
 
     def run_with(*options, **changes):
-        measured, typical = [], {"train_seconds": 4.0, "error": 0.003, "optimum_from_aim": 0.078}
+        measured, typical = [], {"train_seconds": 2.0, "error": 0.0015, "optimum_from_aim": 0.078}
 
         def measure(case, *_):
             measured.append(case.key)
@@ -30,6 +30,7 @@ def run(load, monkeypatch, tmp_path):
             return row | typical | (changes if case.seed else {})
 
         monkeypatch.setattr(load("measure"), "measure", measure)
+        monkeypatch.setattr("compileall.compile_dir", lambda *_, **__: None)
         monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
         parts = ["--parts", "baseline", "default", "--seeds", "0", "1", "--opponent-seeds", "0"]
         code = load("run").main(["--folder", str(tmp_path), *parts, *options])
@@ -39,7 +40,7 @@ def run(load, monkeypatch, tmp_path):
     return run_with
 
 
-@pytest.mark.parametrize("fault", [{"train_seconds": 7.0}, {"error": 0.006}, {"status": "not_converged"}])
+@pytest.mark.parametrize("fault", [{"train_seconds": 3.5}, {"error": 0.003}, {"status": "not_converged"}])
 def test_one_bad_seed_misses_the_target(run, fault):
     assert run(**fault)[2].endswith("| **no** |")
 
@@ -50,11 +51,61 @@ def test_only_failed_cases_are_measured_again(run, tmp_path):
     assert "failed" in verdict
     code, measured, verdict = run()
     assert (code, measured) == (0, ["default-seed1"])
-    assert "25.0 times as fast" in verdict
+    assert "50.0 times as fast" in verdict
     assert verdict.endswith("| yes |")
     with pytest.raises(SystemExit, match="another --folder"):
         run("--threads", "2")
     assert len(json.loads((tmp_path / "results.json").read_text())["measurements"]) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "judge", "good", "faults"),
+    [
+        ("sweep_job", "sweep_job", {"job_seconds": 4, "error": 0.001}, {"job_seconds": 6, "error": 0.003}),
+        (
+            "m30",
+            "thirty_against_release",
+            {"train_seconds": 4, "peak_mb": 4, "error": 0.004},
+            {"train_seconds": 6, "peak_mb": 6, "error": 0.005},
+        ),
+        (
+            "concave",
+            "concave",
+            {"train_seconds": 2, "wall_seconds": 5, "cost": -5.753},
+            {"train_seconds": 3, "cost": -5.7},
+        ),
+        (
+            "rare",
+            "rare_defaults",
+            {"wall_seconds": 9, "cost": 1, "exact_cost": 1.02},
+            {"wall_seconds": 11, "cost_stderr": 0.03, "exact_cost": 1.1},
+        ),
+    ],
+)
+def test_each_part_of_a_target_against_the_release_can_be_missed(load, name, judge, good, faults):
+    ours = {"name": name, "status": "converged", "cost_stderr": 0.01} | good
+    theirs = ours | dict.fromkeys(["job_seconds", "train_seconds", "wall_seconds", "peak_mb"], 10)
+
+    def met(**changes):
+        results = load("targets").Results([ours | changes, theirs | {"name": f"release_{name}"}])
+        return getattr(results, judge)()[1]
+
+    assert met()
+    assert not any(met(**{key: value}) for key, value in (faults | {"status": "not_converged"}).items())
+
+
+def test_the_release_runs_from_its_own_folder_and_on_the_opponents_seeds(load, monkeypatch, tmp_path):
+    for part in ("src/stackelberg_mfg", "conf"):
+        (tmp_path / part).mkdir(parents=True)
+        (tmp_path / part / "__init__.py").write_text("old = True")
+    (tmp_path / "train.py").write_text("from stackelberg_mfg import old")
+    measure = load("measure")
+    monkeypatch.setattr(measure, "TRAIN", str(tmp_path / "train.py"))
+    monkeypatch.setattr(measure, "_read_run", lambda folder: {})
+    load("release").set_up(tmp_path / measure.RELEASE, tmp_path)
+    plan = load("timed_cases").plan(["rare"], [0, 1], [0], smoke=False)
+    failed = {case.key: "failure" in measure.measure(case, sys.executable, tmp_path, 1) for case in plan}
+    assert failed == {"rare-seed0": True, "release_rare-seed0": False, "rare-seed1": True}
 
 
 def test_arithmetic_is_counted_forwards_and_backwards(load):
