@@ -92,7 +92,8 @@ def main(argv: list[str] | None = None) -> int:
         stored = json.loads(store.read_text(encoding="utf-8"))
         if (stored["format_version"], stored["conditions"]) != (2, results["conditions"]):
             sys.exit(
-                f"{store} was measured by another version, or under {stored['conditions']}. Choose another --folder."
+                f"{store} is of another version, or was measured under {stored['conditions']}. "
+                "Choose another --folder."
             )
         results = stored
 

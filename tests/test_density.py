@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import stackelberg_mfg as smfg
-from stackelberg_mfg.models import CongestionToll
+from stackelberg_mfg.models import CongestionToll, SystemicRisk
 
 
 def normal(*shape, seed=0):
@@ -37,3 +37,15 @@ def test_a_bandwidth_must_be_positive():
 
 def test_a_grid_takes_it():
     assert smfg.prepare(CongestionToll()).solver.settings.solver == "bellman"
+
+
+def test_auto_starts_on_a_grid_only_if_the_density_is_really_read():
+    class Crowded(SystemicRisk):
+        crowding = 1.0
+
+        def running_cost(self, t, x, alpha, mu, lam):
+            cost = super().running_cost(t, x, alpha, mu, lam)
+            return cost + self.crowding * mu.density(x, 0.3)[..., 0] if self.crowding else cost
+
+    solvers = [smfg.prepare(Crowded(dt=0.5, crowding=c)).solver.settings.solver for c in (1.0, 0.0)]
+    assert solvers == ["bellman", "lagrangian"]

@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle, quicker_on_a_grid
+from stackelberg_mfg.bellman.choosing import discretise, has_finite_states, obstacle
 from stackelberg_mfg.bellman.discretisation.base import Discretisation
+from stackelberg_mfg.bellman.nodes.diffusion import needs_grading
 from stackelberg_mfg.checks import check_game, ignores_weights
-from stackelberg_mfg.checks.code import names_read
 from stackelberg_mfg.checks.features import check_combination, check_declarations
 from stackelberg_mfg.checks.shapes import check_dimensions, guarded
 from stackelberg_mfg.checks.start import check_start
-from stackelberg_mfg.checks.trial import equations_of
+from stackelberg_mfg.checks.trial import equations_of, reads_density
 from stackelberg_mfg.checks.types import check_particles
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.rule import as_rule
@@ -141,20 +141,26 @@ def _tables(game: BaseGame, settings: Settings) -> Discretisation | None:
     return None if _obstacle(game, settings) else discretise(in_double_precision(game))
 
 
+def _first_solver(game: BaseGame, settings: Settings) -> str:
+    """What `auto` begins with."""
+    if not obstacle(game, settings):
+        if has_finite_states(game):
+            return "bellman"
+        # In one dimension, each of these costs a grid little, and particles much time or noise.
+        costly = needs_grading(game) or payment_range(game) or declared(game, "types")
+        if game.state_dim == 1 and not _keeps_networks(settings) and (costly or reads_density(game)):
+            return "bellman"
+    bounded = payment_range(game) or declared(game, "state_bounds")
+    return "explicit_payment" if game.payment and is_invertible(game) and not bounded else "lagrangian"
+
+
 def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Settings:
-    name, explicit_fits = type(game).__name__, game.payment and is_invertible(game)
-    quicker = quicker_on_a_grid(game) or (_reads_density(game) and game.state_dim == 1)
-    tables_first = has_finite_states(game) or (quicker and not _keeps_networks(settings))
-    if settings.solver == "auto" and tables_first and not obstacle(game, settings):
-        settings = replace(settings, solver="bellman")
+    name = type(game).__name__
+    if settings.solver == "auto":
+        settings = replace(settings, solver=_first_solver(game, settings))
     if settings.solver == "bellman" and (reason := obstacle(game, settings)):
         raise InputError(f"solver=bellman cannot solve {name}: {reason}")
-    if settings.solver == "auto":
-        bounded = payment_range(game) or declared(game, "state_bounds")
-        settings = replace(
-            settings, solver="explicit_payment" if explicit_fits and not bounded else "lagrangian"
-        )
-    if settings.solver == "explicit_payment" and not explicit_fits:
+    if settings.solver == "explicit_payment" and not (game.payment and is_invertible(game)):
         reason = "defines no inverse_utility" if game.payment else "has no payment"
         raise InputError(
             f"solver=explicit_payment reads the payment off Y_T, but {name} {reason}. Use solver=lagrangian."
@@ -164,11 +170,6 @@ def _choose_solver(game: BaseGame, settings: Settings, fixed_policy: bool) -> Se
             f"policy={settings.policy} says what a learned policy reads, but none is learned here."
         )
     return settings
-
-
-def _reads_density(game: BaseGame) -> bool:
-    """Particles give a density with much noise, and a grid gives it with none."""
-    return not hasattr(game, "density") and "density" in names_read(game, equations_of(game))
 
 
 def _choose_sizes(sizing: Sizing, settings: Settings) -> Settings:

@@ -4,29 +4,23 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from stackelberg_mfg import restoring
 from stackelberg_mfg.certificate.evidence import Evidence
 from stackelberg_mfg.certificate.verdict import Certificate, certify
 from stackelberg_mfg.engine.findings import Equilibrium
-from stackelberg_mfg.engine.queries import Paths, Queries, shared_along, to_array
+from stackelberg_mfg.engine.queries import Paths
 from stackelberg_mfg.engine.score import Array, Curves
-from stackelberg_mfg.engine.type_results import Labelling, own_states
-from stackelberg_mfg.equations.discounted import payment_factor
-from stackelberg_mfg.equations.payment_bounds import payment_range
-from stackelberg_mfg.equations.shared import Shared
-from stackelberg_mfg.equations.view import name_of
-from stackelberg_mfg.errors import DivergenceError, InputError
+from stackelberg_mfg.engine.type_results import own_states
+from stackelberg_mfg.engine.user_queries import UserQueries
+from stackelberg_mfg.errors import DivergenceError
 from stackelberg_mfg.exact.comparisons import errors_against, exact_optimum
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.notices import input_notices, unread_inputs
@@ -40,6 +34,13 @@ from stackelberg_mfg.trainer import own_torch_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _query(method: _Method) -> _Method:
+    """Without gradients, whatever torch's modes are around the call."""
+    return own_torch_modes()(torch.no_grad()(method))
 
 
 class Solution:
@@ -60,7 +61,7 @@ class Solution:
         with reusing_memory(), own_torch_modes():
             self._answer = solver.answer()
         self._score, self._problem, self._earlier = self._answer.score, solver.problem, list(solver.earlier)
-        self._labelling = Labelling(self._answer.game)
+        self._queries = UserQueries(self._answer, prepared, "x" in self.settings.policy)
         # Bounds or equations that are set on a built-in game make it another game.
         replaced = any(hasattr(type(prepared), name) for name in prepared.own_members())
         self._exact = None if replaced else exact_optimum(prepared, self._answer)
@@ -171,7 +172,7 @@ class Solution:
     @property
     def payment_sample(self) -> tuple[Array, Array] | None:
         sample = self._score.payment_sample
-        return sample and (sample[0], self._as_paid(sample[1]))
+        return sample and (sample[0], self._queries.as_paid(sample[1]))
 
     def summary(self) -> dict[str, Any]:
         """The figures of summary.json."""
@@ -198,62 +199,35 @@ class Solution:
             name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in figures.items()
         }
 
+    @_query
     def policy(
         self, t: Any, x: Any = None, population: Any = None, stock: Any = None, *, type: Any = None
     ) -> Array:
         """λ. Under common noise, `population` holds the others' states then, and `stock` the stocks."""
-        queries = self._queries_at(stock)
-        states = self._labelling.states(x, type, needed="x" in self.settings.policy)
-        others = self._labelling.population(population)
-        return self._over_time(t, x, lambda date: queries.policy(date, states, others))
+        return self._queries.policy(t, x, population, stock, type)
 
+    @_query
     def control(
         self, t: Any, x: Any = None, population: Any = None, stock: Any = None, *, type: Any = None
     ) -> Array:
         """An agent's equilibrium control. `population` and `stock` are as for `policy`."""
-        queries = self._queries_at(stock)
-        states, others = self._labelling.states(x, type), self._labelling.population(population)
-        return self._over_time(
-            t, x, lambda date: queries.played(date, states, queries.control(date, states, others), others)
-        )
+        return self._queries.control(t, x, population, stock, type)
 
+    @_query
     def value(self, t: Any, x: Any = None, *, type: Any = None) -> Array:
         """An agent's expected cost from t to T, less the utility of her payment."""
-        states = self._labelling.states(x, type)
-        return self._over_time(t, x, lambda date: self._answer.queries.value(date, states))
+        return self._queries.value(t, x, type)
 
-    @own_torch_modes()
-    @torch.no_grad()
+    @_query
     def payment(self, paths: Any, *, type: Any = None) -> Array:
         """ξ for simulated paths or an array like their `states`; or for final states, if it reads no more."""
-        if not self.game.payment:
-            raise InputError(f"{name_of(self.game)} has no payment.")
-        states = self._labelling.states(
-            *((paths.states, paths.types) if isinstance(paths, Paths) else (paths, type))
-        )
-        return self._as_paid(to_array(self._answer.queries.payment(states)))
+        return self._queries.payment(paths, type)
 
-    def _as_paid(self, present_value: Array) -> Array:
-        """The money that changes hands at T. The clip only removes rounding."""
-        paid, bounds = present_value / payment_factor(self.game), payment_range(self.game)
-        return paid.clip(*bounds) if bounds else paid
-
-    @own_torch_modes()
-    @torch.no_grad()
+    @_query
     def simulate(self, N: int = 1000, seed: int = 0) -> Paths:
         """A fresh population of N independent agents."""
         checked = Settings(N=N, seed=seed)
-        queries = self._answer.queries
-        paths = queries.simulate(checked.N or N, checked.seed)
-        queries = queries.given(shared_along(paths))
-        controls = [
-            queries.played(date, x, torch.from_numpy(alpha), x if queries.agents_interact else None)
-            for date, (x, alpha) in enumerate(zip(paths.states, paths.controls, strict=False))
-        ]
-        payment = None if paths.payment is None else self._as_paid(paths.payment)
-        return self._labelling.paths(
-            replace(paths, controls=to_array(torch.stack(controls)), payment=payment)
-        )
+        return self._queries.simulate(checked.N or N, checked.seed)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """The panels of overview.png, saved to `path` if given."""
@@ -272,25 +246,3 @@ class Solution:
 
     def _repr_html_(self) -> str:
         return verdict_html(type(self.game).__name__, self.summary())
-
-    @own_torch_modes()
-    @torch.no_grad()
-    def _queries_at(self, stock: Any) -> Queries:
-        queries, usual = self._answer.queries, self.final_stock
-        if stock is None:
-            return queries
-        if usual is None or not getattr(self.game, "rho", 0):
-            raise InputError("`stock` is for a game with a shared stock, which common noise makes random.")
-        levels = torch.tensor(np.array(stock, dtype=float)).flatten()
-        if levels.shape != usual.shape:
-            raise InputError(f"`stock` must hold {len(usual)} number(s), one a stock.")
-        return queries.given(Shared(None, levels.expand(self.game.time_steps + 1, 1, 1, -1)))
-
-    @own_torch_modes()
-    @torch.no_grad()
-    def _over_time(self, t: Any, x: Any, query: Callable[[int], Tensor]) -> Array:
-        times = np.asarray(t, dtype=float)
-        rows = to_array(torch.stack([query(self._answer.queries.date(time)) for time in times.ravel()]))
-        axes = self._labelling.state_axes(self._answer.queries.state_axes)
-        one_state = rows.shape[1] == 1 and (x is None or np.ndim(x) <= axes)
-        return rows.reshape(times.shape + rows.shape[2 if one_state else 1 :])

@@ -25,12 +25,6 @@ def discretise(game: Any) -> Discretisation:
     return FiniteStates(_CHAINS[game._dynamics](game)) if has_finite_states(game) else FittedGrid(game)
 
 
-def quicker_on_a_grid(game: Any) -> bool:
-    """In one dimension, a bound, a varying volatility or a type costs a grid little, and particles much."""
-    costly = needs_grading(game) or payment_range(game) or declared(game, "types")
-    return bool(game.state_dim == 1 and costly)
-
-
 def beyond_a_grid(game: Any) -> str | None:
     """Why one agent's problem against a frozen population fits on no table."""
     if has_finite_states(game):

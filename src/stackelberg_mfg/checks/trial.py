@@ -79,6 +79,20 @@ def run_trial(game: BaseGame) -> tuple[dict[str, Any], set[str]]:
     return values, read
 
 
+@torch.no_grad()
+def reads_density(game: BaseGame) -> bool:
+    """Whether an equation of a diffusion without types calls `mu.density`. It need not have been checked."""
+    smoothed: list[Any] = []
+    with suppress(Exception):
+        twin = game.bare_copy().to("cpu", torch.float32)
+        inputs = _inputs(twin, _SCALES[0])
+        inputs["mu"].bandwidths = smoothed
+        for name in equations_of(twin):
+            if "mu" in SIGNATURES[name]:
+                _evaluate(twin, name, inputs)
+    return bool(smoothed)
+
+
 def differences(stored: dict[str, Any], present: dict[str, Any]) -> list[str]:
     """The names whose values differ by more than another processor's rounding."""
     return [name for name in stored if name in present and not _same(stored[name], present[name])]
@@ -101,6 +115,14 @@ def _watch(game: BaseGame, read: set[str]) -> None:
 
 
 class _Sample(Population):
+    # Those that `density` is called with, if a list is put here.
+    bandwidths: list[Any] | None = None
+
+    def density(self, x: Tensor, bandwidth: Any, components: Any = None) -> Tensor:
+        if self.bandwidths is not None:
+            self.bandwidths.append(bandwidth)
+        return super().density(x, bandwidth, components)
+
     def share_below(self, level: Any, weights: Any = 1.0) -> Tensor:
         """Smooth, so that any change of its arguments shows, and independent of the engines' own."""
         weights = torch.as_tensor(weights).to(self.states)

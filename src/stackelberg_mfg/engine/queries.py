@@ -74,9 +74,14 @@ class Queries(ABC):
     @abstractmethod
     def simulate(self, agents: int, seed: int) -> Paths: ...
 
+    @property
+    def controls_are_played(self) -> bool:
+        """Whether `control` and `simulate` give the game's own control. Bounds may make them differ."""
+        return not (has_moving_bounds(self.game) or absorbs(self.game))
+
     def played(self, date: int, x: Any, alpha: Tensor, population: Any) -> Tensor:
-        """The game's own control, for what `control` or `simulate` give. Bounds may make them differ."""
-        if not (has_moving_bounds(self.game) or absorbs(self.game)):
+        """The game's own control, for what `control` or `simulate` give."""
+        if self.controls_are_played:
             return alpha
 
         def ends(t: Tensor, x: Tensor, mu: Population, lam: Tensor) -> Tensor:
