@@ -102,7 +102,7 @@ def improve(
             columns = components(motion_slopes)
             hessian = hessian + _product(columns.mT, _product(curvature, columns))
         slope, hessian = slope.nan_to_num(0, 0, 0), hessian.nan_to_num(0, 0, 0)
-        bound = torch.where(slope > 0, controls.low, controls.high)
+        bound = apart(torch.where(slope > 0, controls.low, controls.high))
         pressed = _pressed(controls, (alpha - bound).abs(), slope, hessian)
         gain = _inverse(controls, alpha, slope, hessian, pressed) * length[..., None, None]
         q = cost.detach() + step.expect(ahead)
@@ -148,18 +148,20 @@ def _pressed(controls: ControlSet, room: Tensor, slope: Tensor, hessian: Tensor)
 
 def _inverse(controls: ControlSet, alpha: Tensor, slope: Tensor, hessian: Tensor, pressed: Tensor) -> Tensor:
     """|H|⁻¹ on the components that no bound holds. Where H is flat, the step stays within a few units."""
-    unit = controls.unit * ~pressed
+    unit = apart(~pressed) * controls.unit
     units = unit[..., :, None] * unit[..., None, :]
-    hessian, eye = hessian * units, torch.eye(alpha.shape[-1], dtype=alpha.dtype)
+    hessian, d = hessian * units, alpha.shape[-1]
     reach = 1000 + ((alpha - controls.neutral) / controls.unit).abs().amax(-1)
     least = (slope * unit).abs().amax(-1) / reach + 1e-11 * hessian.abs().amax((-1, -2)) + 1e-140
-    if len(eye) == 1:
+    if d == 1:
         return units / hessian.abs().maximum(least[..., None, None])
-    if len(eye) == 2:
+    if d == 2:
         a, b, c = hessian[..., 0, 0], hessian[..., 0, 1], hessian[..., 1, 1]
-        centre, radius = (a + c) / 2, torch.hypot((a - c) / 2, b)
-        upper, lower = (1 / (centre + sign * radius).abs().maximum(least) for sign in (1, -1))
-        tilt = (hessian - centre[..., None, None] * eye) / (radius[..., None, None] + 1e-300)
-        return units * (upper[..., None, None] * (eye + tilt) + lower[..., None, None] * (eye - tilt)) / 2
+        centre, gap = (a + c) / 2, (a - c) / 2
+        radius = torch.hypot(gap, b)
+        upper, lower = (0.5 / (centre + sign * radius).abs().maximum(least) for sign in (1, -1))
+        mean, tilt = upper + lower, (upper - lower) / (radius + 1e-300)
+        rows = [mean + tilt * gap, tilt * b], [tilt * b, mean - tilt * gap]
+        return components([*map(components, rows)]) * units
     curvatures, axes = torch.linalg.eigh(hessian)
     return units * _product(axes / curvatures.abs().maximum(least[..., None])[..., None, :], axes.mT)

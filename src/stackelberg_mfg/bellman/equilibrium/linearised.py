@@ -15,18 +15,25 @@ from stackelberg_mfg.bellman.agent.policy_iteration import Response, gradients, 
 from stackelberg_mfg.bellman.equilibrium.mean_field import Flow, MeanFieldProblem
 from stackelberg_mfg.bellman.nodes.space import Array, Transition, linear
 
-# About as far as a law moves, in its Euclidean norm, when a price moves by its unit.
-_PRICE_WEIGHT = 0.1
+# About as far as a law moves, in its Euclidean norm, when a price or the mean control moves by its unit.
+_UNIT_WEIGHT = 0.1
 
 
 class Crowds:
-    """What agents read of a flow, as one vector: its law after date 0, and perhaps controls and prices."""
+    """What agents read of a flow, as one vector: its law after date 0, and perhaps controls and prices.
+
+    The mean control is a product of the law and the controls, so a Newton step in those two would miss it.
+    Where no bound is in the way it has entries of its own, and the controls are shifted to agree with them.
+    """
 
     def __init__(self, problem: MeanFieldProblem, flow: Flow) -> None:
         self.problem, self._first = problem, problem.space.initial[None, None]
         # Controls count where there is mass, so that both parts of the vector are of like size.
         self._weight = (flow.mass[:-1, ..., None].abs() + 0.01 / len(problem.space.x)) / problem.controls.unit
-        self._price_weight = _PRICE_WEIGHT / problem.market.unit if problem.market else 1.0
+        self._mean_weight = _UNIT_WEIGHT / problem.controls.unit
+        bounded = problem.controls.low.isfinite() | problem.controls.high.isfinite()
+        self._shifts = ~bounded & (problem.space.actions is None)
+        self._price_weight = _UNIT_WEIGHT / problem.market.unit if problem.market else 1.0
 
     def in_game(self, problem: MeanFieldProblem) -> "Crowds":
         """The same vectors, for another game on the same nodes."""
@@ -35,8 +42,11 @@ class Crowds:
         return other
 
     def pack(self, flow: Flow) -> Tensor:
-        controls = [(flow.mean_controls * self._weight).flatten()] if self.problem.reads_controls else []
-        prices = []
+        controls, prices = [], []
+        if self.problem.reads_controls:
+            alpha = flow.mean_controls
+            mean = _mean(flow.mass, alpha) * self._mean_weight * self._shifts
+            controls = [(alpha * self._weight).flatten(), mean.flatten()]
         if market := self.problem.market:
             price = market.usual_price if flow.price is None else flow.price
             prices = [(price * self._price_weight).flatten()]
@@ -47,7 +57,11 @@ class Crowds:
         mass = torch.cat([self._first, vector[:count].view(self.problem.dates, 1, -1)])
         if not self.problem.reads_controls:
             return mass, None
-        return mass, vector[count : count + self._weight.numel()].view_as(self._weight) / self._weight
+        end = count + self._weight.numel()
+        alpha = vector[count:end].view_as(self._weight) / self._weight
+        actual = _mean(mass, alpha)
+        wanted = vector[end : end + actual.numel()].view_as(actual) / self._mean_weight
+        return mass, alpha + (wanted - actual) * self._shifts
 
     def price(self, vector: Tensor) -> Tensor | None:
         if (market := self.problem.market) is None:
@@ -130,6 +144,10 @@ class Linearised:
             cotangent = torch.zeros_like(self.image, requires_grad=True)
             pulled = gradients([self.image], [self.crowd], [cotangent], True)
         return lambda vector: gradients(pulled, [cotangent], [vector], False)[0]
+
+
+def _mean(mass: Tensor, controls: Tensor) -> Tensor:
+    return (mass[:-1, ..., None] * controls).sum(2, keepdim=True)
 
 
 def _change(tensor: Tensor) -> Tensor:

@@ -11,12 +11,13 @@ Beyond an open end V continues along its tangent.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from torch import Tensor
 
 from stackelberg_mfg.bellman.nodes.space import Array
 
@@ -44,8 +45,7 @@ class SplineAxis:
         # A node's influence fades by a factor of four a cell.
         terms[np.abs(terms) < 1e-17 * np.abs(terms).max(1, keepdims=True)] = 0
         self.terms = terms if len(nodes) <= 200 else sparse.csr_array(terms)
-        self.breaks = torch.from_numpy(breaks)
-        self.bounds = self.breaks[[0, -1]][torch.tensor([low, high])]
+        self.breaks, self.bounds = breaks, breaks[[0, -1]][[low, high]]
 
 
 class SplineMeans:
@@ -54,55 +54,61 @@ class SplineMeans:
     A point's row has the entries from `starts[point]` on, and as many as it needs.
     """
 
-    def __init__(self, axis: SplineAxis, centre: Tensor, variance: Tensor) -> None:
+    @np.errstate(all="ignore")
+    def __init__(self, axis: SplineAxis, centre: Array, variance: Array) -> None:
         breaks, variance = axis.breaks, variance + _LEAST_VARIANCE
-        reach = (_REACH * variance.sqrt()).nan_to_num(0)
-        first, piece, end = (torch.searchsorted(breaks, centre + side * reach) for side in (-1, 0, 1))
-        counts, others = (end - first).clamp_min(0), 4 + 3 * len(axis.bounds)
-        starts = torch.nn.functional.pad((counts + others).cumsum(0), (1, 0))
-        point = torch.repeat_interleave(counts)
-        self._near_slots = torch.arange(len(point)) + others * (point + 1)
-        self._other_slots = starts[:-1, None] + torch.arange(others)
-        near = self._near_slots + (first - starts[:-1] - others)[point]
+        deviation = np.sqrt(variance)
+        reach = np.where(deviation > 0, _REACH * deviation, 0)
+        first, piece, end = (breaks.searchsorted(place) for place in (centre - reach, centre, centre + reach))
+        counts, others = np.maximum(end - first, 0), 4 + 3 * len(axis.bounds)
+        self.starts = np.concatenate([[0], (counts + others).cumsum()])
+        self._other_slots = self.starts[:-1] + np.arange(others)[:, None]
+        self._is_near = np.ones(self.starts[-1], bool)
+        self._is_near[self._other_slots] = False
+        near = np.arange(counts.sum()) + (end - counts.cumsum()).repeat(counts)
 
-        of_piece = len(breaks) + 4 * piece[:, None] + torch.arange(4)
-        of_bounds = (5 * len(breaks) + 4 + torch.arange(others - 4)).expand(len(centre), -1)
-        self.starts = starts.numpy()
-        self.columns = self._assembled(near, torch.cat([of_piece, of_bounds], 1))
+        of_piece = len(breaks) + 4 * piece + np.arange(4)[:, None]
+        of_bounds = (5 * len(breaks) + 4 + np.arange(others - 4))[:, None].repeat(len(centre), 1)
+        self.columns = self._assembled(near, np.concatenate([of_piece, of_bounds]))
 
-        self._near = _Tails(centre[point] - breaks[near], variance[point])
-        self._bounds = _Tails(centre[:, None] - axis.bounds, variance[:, None])
-        offset = centre - breaks[(piece - 1).clamp_min(0)]
-        powers = [offset**0, offset, (offset**2 + variance) / 2, offset * (offset**2 + 3 * variance) / 6]
-        self._powers = torch.stack(powers, 1)
+        self._near = _Tails(centre.repeat(counts) - breaks[near], deviation.repeat(counts))
+        self._bounds = _Tails(centre - axis.bounds[:, None], deviation) if len(axis.bounds) else None
+        offset = centre - breaks[np.maximum(piece - 1, 0)]
+        self._powers = np.stack(
+            [offset**0, offset, (offset**2 + variance) / 2, offset * (offset**2 + 3 * variance) / 6]
+        )
 
+    @np.errstate(all="ignore")
     def weights(self, order: int) -> Array:
         """Those of the mean's derivative of this order in the centre."""
-        of_piece = torch.nn.functional.pad(self._powers, (order, 0))[:, :4]
-        of_bounds = torch.stack([self._bounds[k - order] for k in range(3)], 2).flatten(1)
-        return self._assembled(self._near[3 - order], torch.cat([of_piece, of_bounds], 1))
+        others = np.zeros(self._other_slots.shape)
+        others[order:4] = self._powers[: max(4 - order, 0)]
+        if self._bounds:
+            for k in range(3):
+                others[4 + k :: 3] = self._bounds[k - order]
+        return self._assembled(self._near[3 - order], others)
 
-    def _assembled(self, near: Tensor, others: Tensor) -> Array:
-        entries = np.empty(self.starts[-1], near.numpy().dtype)
-        entries[self._near_slots.numpy()], entries[self._other_slots.numpy()] = near.numpy(), others.numpy()
+    def _assembled(self, near: NDArray[Any], others: NDArray[Any]) -> NDArray[Any]:
+        entries = np.empty(self.starts[-1], near.dtype)
+        entries[self._is_near], entries[self._other_slots] = near, others
         return entries
 
 
 class _Tails:
     """T_k for any whole k, by the recursion k T_k = v T_(k−2) + (c − b) T_(k−1)."""
 
-    def __init__(self, distance: Tensor, variance: Tensor) -> None:
-        deviation = variance.sqrt()
-        z = (distance / deviation).clamp_(-_CUTOFF, _CUTOFF)
-        self._distance, self._variance = z * deviation, variance
-        beyond = torch.erfc(z.abs() / math.sqrt(2)) / 2
-        density = torch.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * deviation)
-        self._known = {-1: density, 0: torch.where(distance > 0, -beyond, beyond)}
+    def __init__(self, distance: Array, deviation: Array) -> None:
+        z = (distance / deviation).clip(-_CUTOFF, _CUTOFF)
+        self._distance, self._variance = z * deviation, deviation**2
+        # Torch's functions are vectorised, and several times as quick as SciPy's.
+        scaled = torch.from_numpy(np.abs(z) / math.sqrt(2))
+        beyond, bell = scaled.erfc().numpy() / 2, scaled.square_().neg_().exp_().numpy()
+        self._known = {-1: bell / (math.sqrt(2 * math.pi) * deviation), 0: np.where(z > 0, -beyond, beyond)}
 
-    def __getitem__(self, k: int) -> Tensor:
+    def __getitem__(self, k: int) -> Array:
         if k not in self._known:
             if k > 0:
-                self._known[k] = (self._variance * self[k - 2]).addcmul_(self._distance, self[k - 1]).div_(k)
+                self._known[k] = (self._variance * self[k - 2] + self._distance * self[k - 1]) / k
             else:
-                self._known[k] = ((k + 2) * self[k + 2] - self._distance * self[k + 1]).div_(self._variance)
+                self._known[k] = ((k + 2) * self[k + 2] - self._distance * self[k + 1]) / self._variance
         return self._known[k]
