@@ -9,6 +9,7 @@ from cases.ridge import Ridge
 from cases.shortfall import Shortfall
 from core_helpers import rms
 from run_helpers import summary_of
+from table_helpers import slopes_by_adjoint_and_difference
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.api import fit
@@ -149,17 +150,8 @@ class PriceImpact(Shortfall):
     "game", [PriceImpact(dt=0.2), CyberSubsidy(dt=0.5, T=4), Epidemic(dt=2, payment=False)]
 )
 def test_the_adjoint_gives_the_gradient_of_finite_differences(game):
-    nodes, generator = discretise(game.double()), torch.Generator().manual_seed(0)
-    table, direction = torch.rand(2, game.time_steps + 1, 1, game.policy_dim, generator=generator).double()
-    table = 0.3 + 0.2 * table
-    solved = nodes.fit(table_policy(table), None, 1e-9, True, 0)
-    weights = table.clone().requires_grad_()
-    slope = float((solved.equilibrium.gradient(weights, table_policy(weights), 1e-8) * direction).sum())
-    up, down = (
-        nodes.solve(table_policy(table + h * direction), solved.start, 1e-9, False).cost
-        for h in (1e-5, -1e-5)
-    )
-    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-3)
+    slope, difference = slopes_by_adjoint_and_difference(game.double(), 0.3, anywhere=True)
+    assert slope == pytest.approx(difference, rel=1e-3)
 
 
 def test_a_policy_of_the_state_reaches_its_closed_form():

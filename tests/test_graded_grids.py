@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.stats import multivariate_normal, norm
+from table_helpers import slopes_by_adjoint_and_difference
 
 import stackelberg_mfg as smfg
 from stackelberg_mfg.bellman.agent.control_problem import table_policy
@@ -189,17 +190,8 @@ class Reserves(ExhaustibleResource):
 
 @pytest.mark.parametrize("game", [Reserves(T=1), Savers(T=1), DemandResponse(dt=0.5)])
 def test_the_adjoint_gives_the_gradient_of_finite_differences(game):
-    nodes, generator = discretise(in_double_precision(game)), torch.Generator().manual_seed(0)
-    table, direction = torch.rand(2, game.time_steps + 1, 1, game.policy_dim, generator=generator).double()
-    table = 0.2 + 0.2 * table
-    solved = nodes.fit(table_policy(table), None, 1e-9, False, 0)
-    weights = table.clone().requires_grad_()
-    slope = float((solved.equilibrium.gradient(weights, table_policy(weights), 1e-8) * direction).sum())
-    up, down = (
-        nodes.solve(table_policy(table + h * direction), solved.start, 1e-9, False).cost
-        for h in (1e-5, -1e-5)
-    )
-    assert slope == pytest.approx((up - down) / 2e-5, rel=1e-3)
+    slope, difference = slopes_by_adjoint_and_difference(in_double_precision(game), 0.2, anywhere=False)
+    assert slope == pytest.approx(difference, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -101,8 +101,8 @@ def _scan(problem: ControlProblem, controls: ControlSet, known: Response) -> Ten
     saving, rows, count = torch.zeros_like(ahead[0, 0]), [], own.shape[1]
     length = max(1, _SCANNED_AT_ONCE // max(len(scan) * own_motions[0, 0].numel(), space.x.numel()))
     for batch in reversed(batches_of(slice(0, problem.dates), length)):
-        tables = zip((own_costs[batch], own_motions[batch]), _stage(problem, scan[None], batch), strict=True)
-        q, motions = (torch.cat(pair, 1) for pair in tables)
+        q, motions = _stage(problem, scan[None], batch)
+        q, motions = torch.cat([own_costs[batch], q], 1), space.joined([own_motions[batch], motions])
         for costs, motion, values in reversed(list(zip(q, motions, ahead[batch, 0], strict=True))):
             before = costs[0] + space.estimate(motion[:1], values)[0]
             saving = before - _inf_for_nan(costs.add_(space.estimate(motion, values - saving))).amin(0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -19,6 +20,7 @@ from stackelberg_mfg.equations.population import Population
 Policy = Callable[[slice, Tensor, Tensor, Population], Tensor]
 # The population on some dates, with or without its controls.
 Crowd = Callable[[slice, bool], Population]
+Arguments = tuple[Tensor, Tensor, Population, Tensor]
 
 
 def neutral_control(game: Any) -> Tensor:
@@ -74,8 +76,9 @@ class ControlProblem:
         tried = next(filter(agrees, forms), self)
 
         def footprint(equation: Equation) -> Footprint:
+            # A copy has kept no arguments, so μ's statistics count in every call.
             return Footprint.measure(
-                lambda choices: tried._call(equation, alpha[:, :choices], slice(0, 1), 1)
+                lambda choices: replace(tried)._call(equation, alpha[:, :choices], slice(0, 1), 1)
             )
 
         return replace(tried, footprints=tuple(map(footprint, equations)))
@@ -102,8 +105,18 @@ class ControlProblem:
     def _paid(self) -> Tensor | float:
         return self.policy.payment(self.space.x) if isinstance(self.policy, Contract) else 0.0
 
-    def arguments(self, dates: slice, axes: int = 4) -> tuple[Tensor, Tensor, Population, Tensor]:
-        """t, x, μ and λ."""
+    def arguments(self, dates: slice, axes: int = 4) -> Arguments:
+        """t, x, μ and λ. The last are kept, so that the next equation finds μ's statistics computed."""
+        if (key := (dates.start, dates.stop, axes, torch.is_grad_enabled())) not in self._last_arguments:
+            self._last_arguments.clear()
+            self._last_arguments[key] = self._arguments(dates, axes)
+        return self._last_arguments[key]
+
+    @cached_property
+    def _last_arguments(self) -> dict[tuple[int, ...], Arguments]:
+        return {}
+
+    def _arguments(self, dates: slice, axes: int) -> Arguments:
         t = torch.arange(dates.start, dates.stop, dtype=torch.float64) * self.game.dt
         t, x = t.view(-1, *(1,) * (axes - 1)), self.space.x.view(*(1,) * (axes - 2), *self.space.x.shape)
         mu = self.crowd(dates, dates.start < self.dates)

@@ -57,6 +57,7 @@ def law_of(step: Transition, probabilities: Tensor, initial: Tensor) -> Tensor:
 @np.errstate(all="ignore")
 def _accumulate(matrices: Array, rows: Array) -> None:
     """rows[n+1] += matrices[n] · rows[n], in place, for each type's nodes."""
-    for own, table in zip(matrices.swapaxes(0, 1), np.split(rows, matrices.shape[1], 1), strict=True):
+    by_type = rows.reshape(len(rows), matrices.shape[1], -1).swapaxes(0, 1)
+    for own, table in zip(matrices.swapaxes(0, 1), by_type, strict=True):
         for matrix, row, following in zip(own, table, table[1:], strict=False):
             following += matrix.dot(row)

@@ -6,6 +6,7 @@ It finds the bottom of each valley in which a choice starts, and the best among 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,6 +80,7 @@ def improve(
     """Iterate until the controls, averaged with these `weights`, are within `accuracy` units of the best."""
     terminal = problem.terminal().detach()
     length = torch.ones_like(alpha[..., 0])
+    shares = (weights / weights.expand_as(length).sum())[..., None]
     last: Response | None = None
     tolerance, least_left = 0.0, torch.inf
     for _ in range(_MOST_ITERATIONS):
@@ -92,7 +94,7 @@ def improve(
                     problem, torch.where(worse[..., None], last.controls, alpha)
                 )
         values = backward(step, cost, terminal)
-        if not values.isfinite().all():
+        if not np.isfinite(values.numpy()).all():
             if last is None:
                 raise NotFinite
             break
@@ -112,8 +114,8 @@ def improve(
             alpha.lerp(bound, length[..., None]).where(pressed, alpha - times(gain, slope))
         )
         size = hessian.diagonal(dim1=-2, dim2=-1).abs() * controls.unit**2 + slope.abs() * controls.unit
-        tolerance = accuracy**2 * float((weights * size.sum(-1)).sum() / weights.expand_as(q).sum())
-        left = float((weights * (slope * (alpha - target)).abs().sum(-1)).sum() / weights.expand_as(q).sum())
+        tolerance = accuracy**2 * float((shares * size).sum())
+        left = float((shares * (slope * (alpha - target)).abs()).sum())
         # Near the end, a gain that no longer halves is rounding.
         if left <= tolerance or least_left / 2 < left <= 1e4 * tolerance:
             return replace(last, settled=True)

@@ -2,11 +2,13 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import sparse
 from torch import Tensor
 
@@ -45,6 +47,10 @@ class Grid(Space):
         """E V[n+1] for agents in any states x."""
         return self.transition(landing).expect(values)
 
+    def joined(self, motions: Sequence[Tensor]) -> Tensor:
+        """With their components `apart`."""
+        return torch.cat([motion.movedim(-1, 0) for motion in motions], 2).movedim(0, -1)
+
     def by_node(self, terms: Tensor) -> Tensor:
         return sum(terms.unbind(-1)[1:], terms[..., 0])
 
@@ -53,7 +59,7 @@ class Grid(Space):
 
     def minimiser_argument(self, motion: Tensor, values: Tensor) -> Tensor:
         costate = self.transition(motion).costate(values)
-        return costate[..., : len(self.mesh.shape)] / self.mesh.cell_size
+        return (costate[..., : len(self.mesh.shape)] / self.mesh.cell_size).contiguous()
 
 
 class UniformGrid(Grid):
@@ -68,9 +74,7 @@ class UniformGrid(Grid):
         covariance = self.diffusion.step_covariance / torch.outer(self.mesh.cell_size, self.mesh.cell_size)
         if self.monotone:
             covariance = torch.diag(covariance.diagonal().clamp_min(SPLINE_VARIANCE))
-        factors = smoothing_factors(self.mesh.shape, covariance.numpy())
-        # On few nodes a sparse product is mostly overhead.
-        return [factor.toarray() for factor in factors] if self.mesh.nodes <= 200 else factors
+        return smoothing_factors(self.mesh.shape, covariance.numpy())
 
     @cached_property
     def _transposes(self) -> list[Any]:
@@ -99,7 +103,7 @@ class UniformGrid(Grid):
 
     def motion(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         drift = self.game.drift(t, x, alpha, mu, lam)
-        return torch.addcmul(self._cells, drift, self.game.dt / self.mesh.cell_size)
+        return torch.addcmul(self._cells, apart(drift), self.game.dt / self.mesh.cell_size)
 
     def landing(self, t: Tensor, x: Tensor, alpha: Tensor, mu: Population, lam: Tensor) -> Tensor:
         return self.mesh.position(x + self.game.drift(t, x, alpha, mu, lam) * self.game.dt)
@@ -129,7 +133,7 @@ def linearly(table: Tensor, where: Tensor) -> Tensor:
     """Read a table of one or two axes at places (choices, nodes, m), which run from −1 to 1 along each."""
     # An image's first coordinate runs along its rows. On a single row the second does not matter.
     image = table.reshape(1, -1) if where.shape[-1] == 1 else table.T
-    places = where.expand(1, -1, -1, 2).contiguous()
+    places = apart(where.expand(1, -1, -1, 2))
     return torch.nn.functional.grid_sample(image[None, None], places, "bilinear", "border", True)[0, 0]
 
 
@@ -176,16 +180,16 @@ class UniformStep(Transition):
         return matrices.reshape(dates, 1, nodes, nodes)
 
     @cached_property
-    def _by_date(self) -> list[tuple[Array, Array]]:
+    def _by_date(self) -> list[tuple[NDArray[np.int64], Array]]:
         """The stencil's index and weights (4^m, choices, nodes)."""
         tables = self.stencil.index, self.stencil.weights()
         return list(zip(*(one.view(-1, *self._shape).numpy().swapaxes(0, 1) for one in tables), strict=True))
 
     @cached_property
-    def _index(self) -> Array:
+    def _index(self) -> NDArray[np.int64]:
         """Into the coefficients of all dates."""
         first = np.arange(self._shape[0]).repeat(self._shape[1:].numel()) * self.stencil.coefficients
-        index: Array = self.stencil.index.numpy() + first
+        index: NDArray[np.int64] = self.stencil.index.numpy() + first
         return index
 
     @cached_property
@@ -226,7 +230,8 @@ class UniformStep(Transition):
         along = moved.detach().expand_as(self.motion).movedim(-1, 0).flatten(1).contiguous().numpy()
         spread = np.einsum("awp,ap->wp", self._slopes, along)
         landed = np.bincount(self._index.ravel(), spread.ravel(), len(moved) * self.stencil.coefficients)
-        return torch.from_numpy(self._diffuse(landed.reshape(len(moved), -1).T, slice(None))).T[:, None]
+        by_date = landed.astype(float, copy=False).reshape(len(moved), -1)
+        return torch.from_numpy(self._diffuse(by_date.T, slice(None))).T[:, None]
 
     def _read(self, values: Tensor, *derivatives: int) -> Tensor:
         if self._last_read is None or self._last_read[0] is not values:

@@ -5,6 +5,7 @@ spaced shocks along each direction of the noise in turn. Laws still move by the 
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -67,7 +68,7 @@ class RiskyGrid(UniformGrid):
         return coefficients
 
     @cached_property
-    def fitting(self) -> list[sparse.csr_array]:
+    def fitting(self) -> list[Any]:
         return smoothing_factors(self.mesh.shape, np.zeros((len(self.mesh.shape),) * 2))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The noise of one step on a grid, as sparse matrices.
+"""The noise of one step on a grid, as a few linear maps.
 
 E V(y + σΔW) is V smoothed by a Gaussian and read at y. Reading through cubic B-splines itself adds a variance
 of a third of a cell squared, so the kernel is that much narrower. Its first three moments are then exact on
@@ -8,7 +8,9 @@ any grid. Where cells are wider than the noise, some of its weights are negative
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,21 +21,40 @@ SPLINE_VARIANCE = 1 / 3
 # Below this variance, in cells squared, samples of a Gaussian no longer have its moments.
 _LEAST_VARIANCE = 0.15
 _REACH = 5.7
+# On up to this many nodes, a sparse product is mostly overhead.
+_MOST_DENSE = 200
 
 
-def smoothing_factors(shape: Sequence[int], covariance: Array) -> list[sparse.csr_array]:
+@dataclass(frozen=True)
+class _AlongAxis:
+    """A matrix that acts on one axis of a table (nodes, ...). The axes `before` it have that many nodes."""
+
+    matrix: Array
+    before: int
+
+    def __matmul__(self, table: Array) -> Array:
+        lines = table.reshape(self.before, self.matrix.shape[1], -1)
+        product: Array = lines[..., 0] @ self.matrix.T if lines.shape[2] == 1 else self.matrix @ lines
+        return product.reshape(-1, *table.shape[1:])
+
+    @property
+    def T(self) -> "_AlongAxis":
+        return _AlongAxis(self.matrix.T, self.before)
+
+
+def smoothing_factors(shape: Sequence[int], covariance: Array) -> list[Any]:
     """Applied in turn, they take values on the nodes to spline coefficients, with one more at each end.
 
     `covariance` is that of one step, in cells. Beyond the grid, values continue along straight lines.
     """
     needed = covariance - SPLINE_VARIANCE * np.eye(len(shape))
     if len(shape) == 1 or np.count_nonzero(needed - np.diag(needed.diagonal())):
-        return [_convolution(shape, _kernel(needed))]
+        matrix = _convolution(shape, _kernel(needed))
+        return [matrix.toarray() if math.prod(shape) <= _MOST_DENSE else matrix]
     factors = []
     for axis, nodes in enumerate(shape):
         along = _convolution([nodes], _kernel(needed[axis : axis + 1, axis : axis + 1]))
-        before, after = math.prod(done + 2 for done in shape[:axis]), math.prod(shape[axis + 1 :])
-        factors.append(_kron([sparse.eye_array(before), along, sparse.eye_array(after)]))
+        factors.append(_AlongAxis(along.toarray(), math.prod(done + 2 for done in shape[:axis])))
     return factors
 
 

@@ -92,6 +92,10 @@ class Space(ABC):
     @abstractmethod
     def transition(self, motion: Tensor) -> Transition: ...
 
+    def joined(self, motions: Sequence[Tensor]) -> Tensor:
+        """The choices of all these motions."""
+        return torch.cat(list(motions), 1)
+
     @abstractmethod
     def by_node(self, terms: Tensor) -> Tensor:
         """Sum terms shaped like the motion over each node's own."""

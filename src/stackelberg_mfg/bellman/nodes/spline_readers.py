@@ -28,7 +28,9 @@ class Line:
             parts.append(
                 (np.diff(means.starts), means.columns, *map(means.weights, range(5 if varies else 3)))
             )
-        joined = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        joined = (
+            parts[0] if len(parts) == 1 else tuple(np.concatenate(own) for own in zip(*parts, strict=True))
+        )
         self._counts, self._columns, *self._weights = joined
         self._starts = np.concatenate([[0], self._counts.cumsum()])
         self._of_all_dates: dict[int, sparse.csr_array] = {}

@@ -69,7 +69,7 @@ class _Splines:
 
     @cached_property
     def _bends(self) -> Tensor:
-        return _BENDS[:, :2] @ (self._powers[:2] * (self._beyond == 0).double())
+        return (_BENDS @ self._powers).mul_(1 - self._beyond.sign().abs())
 
 
 def lagrange_weights(shape: Sequence[int], positions: Tensor) -> tuple[Tensor, Tensor]:
