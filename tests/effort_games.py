@@ -93,6 +93,76 @@ class Barrier(Quadratic):
         return (price + (price**2 + 0.8).sqrt()) / 2
 
 
+class PureQuartic(Quadratic):
+    def effort(self, t, x, alpha):
+        return (alpha**4 / 4).sum(-1)
+
+    def response(self, t, x, price):
+        return price.sign() * price.abs() ** (1 / 3)
+
+
+class Power(Quadratic):
+    """Plain Newton steps swing from side to side of zero, where its curvature is infinite."""
+
+    def effort(self, t, x, alpha):
+        return (alpha.abs() ** 1.5 / 1.5).sum(-1)
+
+    def response(self, t, x, price):
+        return price * price.abs()
+
+
+class Exponential(Quadratic):
+    control_bounds = (0.0, 2.0)
+
+    def effort(self, t, x, alpha):
+        return (alpha.exp() - alpha).sum(-1)
+
+    def response(self, t, x, price):
+        return price.clamp_min(-0.5).log1p()
+
+
+class Consumption(Quadratic):
+    control_bounds = (0.01, 3.0)
+
+    def effort(self, t, x, alpha):
+        return (2 * alpha - 2 * alpha.sqrt()).sum(-1)
+
+    def response(self, t, x, price):
+        return (2 - price).clamp_min(0.1) ** -2
+
+
+class Saturating(Quadratic):
+    """Its marginal cost levels off, so plain Newton steps from afar overshoot ever more."""
+
+    control_bounds = (-5.0, 5.0)
+
+    def effort(self, t, x, alpha):
+        return 2 * (1 + alpha**2).sqrt().sum(-1)
+
+    def response(self, t, x, price):
+        return price / (4 - price**2).clamp_min(1e-3).sqrt()
+
+
+class Friction(Quadratic):
+    """A proportional cost keeps many agents at the kink."""
+
+    def effort(self, t, x, alpha):
+        return (alpha**2 / 2 + 0.2 * alpha.abs()).sum(-1)
+
+    def response(self, t, x, price):
+        return price - price.clamp(-0.2, 0.2)
+
+
+class MovingKink(Quadratic):
+    control_bounds = (-1.0, 1.0)
+
+    def effort(self, t, x, alpha):
+        return (alpha**2 / 2 + 0.4 * (alpha - x).abs()).sum(-1)
+
+    def response(self, t, x, price):
+        return x.clamp(price - 0.4, price + 0.4)
+
+
 class QuarticLater(Quartic):
     """Quadratic until t = 1, and so on any trial at the start."""
 
@@ -164,3 +234,4 @@ class Crowded(Quadratic):
 
 QUADRATIC = [Quadratic, Bounded, VaryingCurvature, ThreeEfforts, Substitutes, BoundedSubstitutes, Crowded]
 OTHERS = [Quartic, BoundedQuartic, Cosh, Entropy, Barrier, QuarticLater, SteeperFarOut, UnlikeEfforts]
+OTHERS += [PureQuartic, Power, Exponential, Consumption, Saturating, Friction, MovingKink]

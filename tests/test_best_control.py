@@ -94,6 +94,10 @@ def test_a_step_to_where_the_cost_is_undefined_is_not_taken():
     assert_as_with_minimiser(unbounded, spread=3.0, guess=5.0)
 
 
+def test_steps_that_overshoot_ever_more_are_bracketed(by_formula_alone):
+    assert_as_with_minimiser(games.Saturating, guess=4.0)
+
+
 def test_a_concave_quadratic_ends_on_a_bound_and_not_on_its_maximum():
     concave = with_effort(lambda self, t, x, alpha: -(alpha**2).sum(-1), control_bounds=(-1.0, 1.0))
     game = games.without_minimiser(concave)()
@@ -115,7 +119,7 @@ class InOtherUnits(games.Quartic):
         return super().minimiser(t, x, p / 1e6, mu, lam)
 
 
-@pytest.mark.parametrize("game_type", [InOtherUnits, games.Crowded])
+@pytest.mark.parametrize("game_type", [InOtherUnits, games.Crowded, games.Friction, games.Power])
 def test_training_goes_as_with_the_closed_form(game_type, by_formula_alone):
     found, exact = (
         smfg.prepare(kind(dt=0.5), N=64, steps=3, precision=64)

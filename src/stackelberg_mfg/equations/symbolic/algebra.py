@@ -18,6 +18,10 @@ class Sign(Function):  # type: ignore[misc]
     def fdiff(self, argindex: int = 1) -> Any:
         return S.Zero
 
+    def _eval_power(self, power: Any) -> Any:
+        """Also at zero, where the curvature of |z|^1.5 would else be ∞·0."""
+        return S.One if power.is_even else None
+
 
 class Size(Function):  # type: ignore[misc]
     """|z|. SymPy's own takes z to be complex."""
@@ -149,6 +153,13 @@ def root(formula: Any, unknown: Any, level: Any = S.Zero) -> Any:
     if formula == unknown:
         return level
     varying = [part for part in formula.args if part.has(unknown)]
+    sign = next((part for part in varying if isinstance(part, Sign)), None)
+    if formula.is_Mul and sign is not None:
+        # The slope of a power of |z|.
+        factor, size = (formula / sign).as_independent(unknown, as_Add=False)
+        base, power = size.as_base_exp()
+        if base == Size(*sign.args) and power.is_positive:
+            return root(sign.args[0], unknown, Sign(level / factor) * Size(level / factor) ** (1 / power))
     if len(varying) != 1:
         return None
     inner, others = varying[0], [part for part in formula.args if not part.has(unknown)]

@@ -62,6 +62,14 @@ class Formula:
         self.value = _compiled([*unknowns, *names], [value])
         self.slopes = _compiled([*unknowns, *names], slopes)
         self.hessian = _compiled([*unknowns, *names], list(hessian.values()))
+        # Where each unknown may meet a kink, as far as that can be written down.
+        kinks = [
+            sorted({algebra.root(switch, unknown) for switch in switches} - {None}, key=str)
+            if self.separate
+            else []
+            for unknown in unknowns
+        ]
+        self.kinked, self._kinks = any(kinks), [_compiled(names, own) for own in kinks]
         self.roots = self._system = None
         if self.quadratic:
             zero, written_out = dict.fromkeys(unknowns, sympy.S.Zero), {name: c for c, name in named.items()}
@@ -78,6 +86,9 @@ class Formula:
         assert self._system is not None
         entries = self._system(*self._given(tape))
         return entries[-len(self.pairs) :], entries[: -len(self.pairs)]
+
+    def kinks(self, coefficients: list[Any], like: Tensor) -> list[list[Tensor]]:
+        return [[as_tensor(kink, like) for kink in own(*coefficients)] for own in self._kinks]
 
     def split(self, controls: Tensor) -> list[Tensor]:
         return [controls] if self.whole else list(controls.split(1, -1))
@@ -96,6 +107,10 @@ class Formula:
 
 
 formula_of = lru_cache(256)(Formula)
+
+
+def as_tensor(value: Any, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else like.new_tensor(value)
 
 
 def _alike(terms: dict[Any, Any], unknowns: list[Any]) -> dict[Any, Any] | None:
