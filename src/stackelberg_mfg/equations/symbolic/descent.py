@@ -13,6 +13,8 @@ from stackelberg_mfg.equations.symbolic.formula import Formula, as_tensor
 from stackelberg_mfg.equations.symbolic.tracing import Tape
 
 _PLAIN_STEPS, _BRACKETED_STEPS = 16, 60
+# How far a control may move, as a multiple of its size.
+_REACH = 1000
 
 
 class Descent:
@@ -24,9 +26,10 @@ class Descent:
         self.ends: Any = bounds and list(
             zip(*(formula.split(end.to(tape.widest)) for end in bounds), strict=True)
         )
+        self.start = self._start()
 
     def minimum(self) -> list[Tensor] | None:
-        start = self._start()
+        start = self.start
         found = None if self.formula.kinked else self._plain(start)
         return found or (self._bracketed(start) if self.formula.separate else None)
 
@@ -53,7 +56,7 @@ class Descent:
                 alpha = proposal
             else:
                 return None
-        if not self._is_no_worse(proposal):
+        if not self._is_sound(proposal):
             return None
         return matrix.step(alpha, self._slopes(alpha)) if torch.is_grad_enabled() else proposal
 
@@ -71,7 +74,7 @@ class Descent:
             else:
                 return None
         found = list(map(Bracket.with_kinks, brackets, matrix.step(alpha, self._slopes(alpha)), kinks))
-        return found if self._is_no_worse(self._clamped(found)) else None
+        return found if self._is_sound(self._clamped(found)) else None
 
     def _bracket(self, i: int, alpha: list[Tensor], kinks: list[Tensor]) -> Bracket:
         bracket = Bracket(alpha[i], self.ends and self.ends[i], self.tolerance)
@@ -83,8 +86,10 @@ class Descent:
         return bracket
 
     @torch.no_grad()
-    def _is_no_worse(self, alpha: list[Tensor]) -> bool:
-        """A long step may have crossed a ridge, or left the controls at which H is defined."""
+    def _is_sound(self, alpha: list[Tensor]) -> bool:
+        """A long step may have crossed a ridge, left the controls at which H is defined, or met a plateau."""
+        if _moving(self.start, alpha, _REACH):
+            return False
         (before,), (after,) = (self.formula.value(*at, *self.coefficients) for at in (self.guess, alpha))
         rise = (after - before.nan_to_num(torch.inf)) / (1 + after.abs())
         return bool(rise.max().item() <= 100 * self.tolerance**2)

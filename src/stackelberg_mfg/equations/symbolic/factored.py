@@ -15,14 +15,16 @@ class Factored:
     ) -> None:
         upper, count = dict(zip(pairs, entries, strict=True)), pairs[-1][0] + 1
         self.pivots: list[Any] = []
+        self._signed: list[Any] = []
         self.lower: dict[tuple[int, int], Any] = {}
         for i in range(count):
             pivot = upper[i, i]
-            # Without curvature the step is downhill and very long, so it ends on a bound or is refused.
+            self._signed.append(pivot)
+            # So that a step goes downhill where H is concave too.
             pivot = (
-                pivot.clamp_min(_LEAST_CURVATURE)
+                pivot.abs().clamp_min(_LEAST_CURVATURE)
                 if isinstance(pivot, Tensor)
-                else max(pivot, _LEAST_CURVATURE)
+                else max(abs(pivot), _LEAST_CURVATURE)
             )
             self.pivots.append(pivot if held is None else pivot + held[i])
             later = [j for j in range(i + 1, count) if (i, j) in upper]
@@ -32,8 +34,8 @@ class Factored:
                     upper[j, k] = upper.get((j, k), 0) - self.lower[j, i] * upper[i, k]
 
     def is_positive(self) -> bool:
-        least = (pivot.min().item() if isinstance(pivot, Tensor) else pivot for pivot in self.pivots)
-        return all(pivot > 2 * _LEAST_CURVATURE for pivot in least)
+        least = (pivot.min().item() if isinstance(pivot, Tensor) else pivot for pivot in self._signed)
+        return all(pivot > _LEAST_CURVATURE for pivot in least)
 
     def solve(self, vector: list[Any]) -> list[Any]:
         vector = list(vector)
