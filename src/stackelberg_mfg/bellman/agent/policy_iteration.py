@@ -4,7 +4,7 @@ It finds the bottom of each valley in which a choice starts, and the best among 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -47,6 +47,19 @@ class Response:
     settled: bool = False
 
 
+class _Weighted(torch.autograd.Function):
+    """Hands the outputs their weights. For `grad_outputs` torch would import SymPy, which takes 0.3 s."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: tuple[Tensor, ...], *outputs: Tensor) -> Tensor:
+        ctx.weights = weights
+        return outputs[0].new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.weights
+
+
 def gradients(
     outputs: list[Tensor], inputs: list[Tensor], weights: list[Tensor], graph: bool
 ) -> list[Tensor]:
@@ -55,7 +68,9 @@ def gradients(
     if not live:
         return [torch.zeros_like(tensor) for tensor in inputs]
     kept, cotangents = zip(*live, strict=True)
-    found = torch.autograd.grad(kept, inputs, cotangents, True, graph, allow_unused=True)
+    with torch.enable_grad():
+        total = _Weighted.apply(cotangents, *kept)  # type: ignore[no-untyped-call]
+    found = torch.autograd.grad(total, inputs, None, True, graph, allow_unused=True)
     return [torch.zeros_like(of) if part is None else part for part, of in zip(found, inputs, strict=True)]
 
 
