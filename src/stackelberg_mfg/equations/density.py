@@ -6,6 +6,7 @@ reads it back, which takes time in proportion to the sample, is smooth, and is e
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,7 +41,7 @@ def _on_lattice(points: Tensor, sample: Tensor, weights: Tensor, cells: Tensor) 
     lattice = mass.new_zeros(*mass.shape[:-1], int(cells.prod()))
     lattice = lattice.scatter_add(-1, index.flatten(-2).expand_as(mass), mass)
     index, shares = _stencil(points, cells)
-    leading = torch.broadcast_shapes(index.shape[:-2], lattice.shape[:-1])
+    leading = np.broadcast_shapes(index.shape[:-2], lattice.shape[:-1])
     around = lattice.expand(*leading, -1).gather(-1, index.flatten(-2).expand(*leading, -1))
     return (around.unflatten(-1, index.shape[-2:]) * shares).sum(-1, keepdim=True) * _STEP ** len(cells)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -100,5 +101,5 @@ class TypedStates(Typed):
 
 
 def _joined(parts: list[Tensor], axis: int) -> Tensor:
-    leading = torch.broadcast_shapes(*(part.shape[:axis] for part in parts))
+    leading = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
     return torch.cat([part.expand(*leading, *part.shape[axis:]) for part in parts], axis)

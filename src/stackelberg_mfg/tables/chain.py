@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,7 +37,7 @@ class Chain(Dynamics):
             -1, entries, torch.cat([rates, -rates], -1)
         )
         generator: Tensor = flat.unflatten(-1, (states, states))
-        return generator.expand(torch.broadcast_shapes(generator.shape, x.shape))
+        return generator.expand(np.broadcast_shapes(generator.shape, x.shape))
 
     def _sum_of_jumps(self, rates: dict[tuple[str, str], Any], x: Tensor) -> Tensor:
         generator = torch.zeros_like(x)

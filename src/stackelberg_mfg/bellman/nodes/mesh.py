@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,7 +77,7 @@ class Mesh:
 
     def read(self, table: Tensor, x: Tensor) -> Tensor:
         """From a table (..., nodes, k) to its values (..., points, k) at states (..., points, m)."""
-        shape = (*torch.broadcast_shapes(table.shape[:-2], x.shape[:-2]), x.shape[-2], table.shape[-1])
+        shape = (*np.broadcast_shapes(table.shape[:-2], x.shape[:-2]), x.shape[-2], table.shape[-1])
         table, total = table.expand(*shape[:-2], -1, -1), table.new_zeros(())
         for own, weight in zip(*self._stencil(x), strict=True):
             total = total + table.gather(-2, own[..., None].expand(shape)) * weight[..., None]
