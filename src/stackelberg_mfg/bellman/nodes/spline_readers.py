@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from stackelberg_mfg.bellman.nodes.space import Array
@@ -20,6 +21,10 @@ _ENTRIES_AT_ONCE = 400_000
 
 
 class Line:
+    _counts: NDArray[np.int64]
+    _columns: NDArray[np.int64]
+    _weights: list[Array]
+
     def __init__(self, axis: SplineAxis, motion: Array, dates: int, varies: bool) -> None:
         self._terms, self._dates, self._points = axis.terms, dates, motion.shape[1] // dates
         parts, length = [], _ENTRIES_AT_ONCE // len(axis.breaks)
@@ -76,10 +81,10 @@ class Line:
         return self._of_all_dates[order]
 
     @cached_property
-    def _dated(self) -> Array:
+    def _dated(self) -> NDArray[np.int64]:
         """The columns among the terms of all dates."""
         first = np.arange(self._dates) * self._terms.shape[0]
-        columns: Array = self._columns + first.repeat(np.diff(self._starts[:: self._points]))
+        columns: NDArray[np.int64] = self._columns + first.repeat(np.diff(self._starts[:: self._points]))
         return columns
 
 
