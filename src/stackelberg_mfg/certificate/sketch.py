@@ -18,7 +18,6 @@ from stackelberg_mfg.engine.score import Score
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.equations.typed import MOST_APART, own_dim, type_count
 from stackelberg_mfg.equations.units import Spreads
-from stackelberg_mfg.equations.view import OnOtherDates
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.network import Network
@@ -69,10 +68,7 @@ class Reading:
 class Sketch:
     def __init__(self, subject: Subject, source: Strategy, steps: int, dates: int, size: Size) -> None:
         """`source` has `steps` time steps, and the sketch `dates`."""
-        engine = subject.engine
-        if dates != engine.dates:
-            engine = type(engine)(OnOtherDates(engine.game, dates), engine.like)
-            engine.hamiltonian.coupled = subject.engine.hamiltonian.coupled
+        engine = subject.engine if dates == subject.engine.dates else subject.engine.on_dates(dates)
         self.subject, self.engine, self.size = subject, engine, size
         self.strategy = self._corrected(source, steps)
         self.lagrangian = Lagrangian(self.strategy, engine)

@@ -85,7 +85,7 @@ def stationarity(
 def _with_corrections(engine: Engine, trained: Strategy, architecture: Architecture, seed: int) -> Strategy:
     trained, seed = copy.deepcopy(trained), seed_of(seed, "stationarity")
     strategy = engine.new_strategy(architecture, seed, trained.explicit, trained.rule, terminal_policy=True)
-    strategy.costate_scale = trained.costate_scale
+    strategy.costate_scale, strategy.tilts = trained.costate_scale, trained.tilts
     table = trained.policy_table(engine.dates, engine.policy_bounds)
     if trained.policy is not None and table is not None:
         trained.policy = Network(time_basis.per_step(len(table)), table.shape[2], rows=table.shape[1]).to(

@@ -50,7 +50,7 @@ class Dynamics(ABC):
             return None
         with shards.whole():
             x, mu = self.first_agents()
-            mu = at_start(self.game, x, mu, self._neutral_policy(x))
+            mu = at_start(self.game, x, mu, self.neutral_policy(x))
             return Market(self.game, PriceScale.measure(self.hamiltonian, x, mu))
 
     def play(
@@ -81,8 +81,8 @@ class Dynamics(ABC):
             return mu._sharing(price, None)
         idle = mu._sharing(price, None)._with_controls(self.hamiltonian.neutral.expand(*x.shape[:-1], -1))
         t = self.times[-2].view((1,) * x.ndim)
-        return mu._sharing(price, rough_stock(self.game, t, idle, self._neutral_policy(x)))
+        return mu._sharing(price, rough_stock(self.game, t, idle, self.neutral_policy(x)))
 
-    def _neutral_policy(self, x: Tensor) -> Tensor:
+    def neutral_policy(self, x: Tensor) -> Tensor:
         lam = inside(self.policy_bounds, self.like.new_zeros(self.game.policy_dim))
         return lam.expand(*x.shape[:-2], 1, -1)

@@ -3,12 +3,12 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.dynamics import Dynamics
 from stackelberg_mfg.engine.guide import Guide
-from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.engine.noise import Noise, Size, Tilt
 from stackelberg_mfg.engine.probe import Probe
 from stackelberg_mfg.engine.queries import Queries
 from stackelberg_mfg.engine.rollout import Multiplier, Rollout
@@ -16,6 +16,7 @@ from stackelberg_mfg.engine.score import Curves, Estimate
 from stackelberg_mfg.engine.sizing import Sizing
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.units import Scale
+from stackelberg_mfg.equations.view import OnOtherDates
 from stackelberg_mfg.settings import Settings
 
 # The size of the agents' residual on this noise, before and after a Gauss–Newton step that is taken back.
@@ -43,6 +44,17 @@ class Engine(Dynamics):
     budget: ClassVar[Budget]
     # A class, as sizes are first checked before the engine allocates anything.
     sizing_type: ClassVar[type[Sizing]]
+
+    @property
+    def smooth_in_dt(self) -> bool:
+        """Whether an answer on fewer dates is a good start for the same networks."""
+        return False
+
+    def on_dates(self, dates: int) -> Self:
+        """For the same equations and horizon."""
+        engine = type(self)(OnOtherDates(self.game, dates), self.like)
+        engine.hamiltonian.coupled = self.hamiltonian.coupled
+        return engine
 
     # Before training.
 
@@ -89,6 +101,10 @@ class Engine(Dynamics):
     @abstractmethod
     def rollout(self, strategy: Strategy, noise: Noise, multiplier: Multiplier | None = None) -> Rollout:
         """Simulate the population. With a multiplier Λ, also estimate E[ΛR]."""
+
+    def find_tilts(self, strategy: Strategy, seed: int) -> tuple[Tilt, ...]:
+        """For `Strategy.tilts`: the rare events in the principal's cost that are worth sampling apart."""
+        return ()
 
     def learn_features(self, strategy: Strategy, size: Size, seed: int, stuck: bool) -> float | None:
         """Grow or retrain hidden layers if the agents would gain by it. Gives that gain, as a share of what

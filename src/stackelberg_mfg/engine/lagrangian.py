@@ -50,15 +50,16 @@ class Lagrangian(nn.Module):
         self.register_buffer("hedged_with", strategy.response.weight.detach().clone())
         self.register_buffer("multiplier_size", strategy.shift.new_tensor(NEGLIGIBLE))
 
-    def __call__(self, engine: Engine, noise: Noise) -> Rollout:
-        """A rollout whose `principal_cost` and `multiplier_term` add up to L."""
+    def __call__(self, engine: Engine, noise: Noise, strategy: Strategy | None = None) -> Rollout:
+        """A rollout whose `principal_cost` and `multiplier_term` add up to L.
+
+        An engine on other dates needs a `strategy` of its own, with the same weights.
+        """
+        strategy = self.strategy if strategy is None else strategy
         if self.multiplier is None:
-            return engine.rollout(self.strategy, noise)
-        rollout = engine.rollout(
-            self.strategy,
-            noise,
-            Multiplier(self.multiplier, float(self.multiplier_size), self.hedged_with),
-        )
+            return engine.rollout(strategy, noise)
+        multiplier = Multiplier(self.multiplier, float(self.multiplier_size), self.hedged_with)
+        rollout = engine.rollout(strategy, noise, multiplier)
         if self.strategy.response.encoder is not None:
             ridge = self._ridge_gradient("response").to(self.multiplier)
             rollout.multiplier_term = rollout.multiplier_term + (self.multiplier * ridge).sum()
@@ -127,9 +128,9 @@ class Lagrangian(nn.Module):
         first = self.measure(engine, noise)
         if not first.finite:
             return math.inf, math.inf
-        step, before = self._agents_step(first)
+        step, before = self.agents_step(first)
         self.move_to(first.point - step, first.follower_metric)
-        after = self._agents_step(self.measure(engine, noise))[1]
+        after = self.agents_step(self.measure(engine, noise))[1]
         self.move_to(first.point, first.follower_metric)
         self.zero_grad()
         return before, after
@@ -141,10 +142,10 @@ class Lagrangian(nn.Module):
         """
         for _ in range(_DAMPED_STEPS):
             if (here := self.measure(engine, noise)).finite:
-                self.move_to(here.point - _DAMPING * self._agents_step(here)[0], here.follower_metric)
+                self.move_to(here.point - _DAMPING * self.agents_step(here)[0], here.follower_metric)
         self.zero_grad()
 
-    def _agents_step(self, evaluation: Evaluation) -> tuple[Tensor, float]:
+    def agents_step(self, evaluation: Evaluation) -> tuple[Tensor, float]:
         """Their Gauss–Newton step, to be taken from a point, and its length."""
         whole, size = torch.zeros_like(evaluation.point), self.strategy.response.weight.numel()
         if not evaluation.finite:
@@ -216,12 +217,8 @@ class Lagrangian(nn.Module):
         for name in names:
             gram = rollout.gram(name).cpu()
             if self._network(name).encoder is not None:
-                jitter = (
-                    _JITTER
-                    / self._network(name).weight.shape[0]
-                    * torch.eye(gram.shape[-1], dtype=gram.dtype)
-                )
-                gram = gram + self._ridge(name) + jitter
+                gram = gram + self._ridge(name)
+                gram.diagonal(dim1=1, dim2=2).add_(_JITTER / self._network(name).weight.shape[0])
             grams.append(gram)
         return Metric(grams, [self._network(name).weight.numel() for name in names])
 

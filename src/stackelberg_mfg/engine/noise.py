@@ -1,6 +1,7 @@
 """The randomness of a rollout, as a function of a key alone."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -16,6 +17,7 @@ STREAMS = (
     "user",
     "features",
     "analysis",
+    "tail",
 )
 
 
@@ -43,6 +45,17 @@ class Noise:
     initial: Tensor
     own: Tensor
     common: Tensor | None
+    # For whatever else a rollout draws.
+    seed: int = 0
+
+
+class Tilt(NamedTuple):
+    """Where a rare event lies: beyond `threshold` along a unit vector of an agent's standard normals, and
+    within a few times `scale` of it."""
+
+    direction: Tensor
+    threshold: float
+    scale: float
 
 
 def seed_of(seed: int, stream: str, index: int = 0) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor, nn
 
+from stackelberg_mfg.engine.noise import Tilt
 from stackelberg_mfg.equations.bounds import Bounds, clamp_inward
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.networks.network import Network
@@ -60,6 +61,8 @@ class Strategy(nn.Module):
         self.binds_initial_value = False
         # Without this, a risk-sensitive agent's condition is off by O(dt), but nearly linear in her weights.
         self.weighs_risk = True
+        # Where this strategy leaves rare events. They change only the variance of a rollout.
+        self.tilts: tuple[Tilt, ...] = ()
 
     def policy_table(self, dates: int, bounds: Bounds | None) -> Tensor | None:
         """The policy on `dates` + 1 dates as (dates + 1, rows, policy_dim), or None if it reads more."""

@@ -21,6 +21,14 @@ def linear_price(game: Equations, utility: Tensor) -> Tensor:
     return game.inverse_utility(utility) - game.inverse_utility(utility.new_zeros(()))
 
 
+def risk_tolerance(game: Equations, like: Tensor) -> Tensor:
+    """Over how much utility its price changes by its own size, from 0.1 to 30. Shaped (1,)."""
+    step = 0.05
+    below, at, above = game.inverse_utility(like.new_tensor([[-step, 0, step]]))[0]
+    tolerance = step * (above - below) / 2 / (above - 2 * at + below)
+    return tolerance.abs().nan_to_num(1).clamp(0.1, 30)[None]
+
+
 class Payment:
     """One without bounds. It is learned in units of utility where U can be inverted, and else in money."""
 

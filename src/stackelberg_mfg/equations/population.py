@@ -125,18 +125,31 @@ class Population:
         An indicator has no gradient. This integrates the last step's noise exactly instead, which is
         smooth and adds no bias.
         """
-        weights = torch.as_tensor(weights).to(self._states).expand(self._states.shape[-1])[:, None]
+        weights = self._combination(weights)
         if self._last_step is None:
             return self._average((self._states @ weights < level).to(weights))
         return self._average(self._chance_below(level, weights, *self._last_step()))
 
+    def _combination(self, weights: Any) -> Tensor:
+        return torch.as_tensor(weights).to(self._states).expand(self._states.shape[-1])[:, None]
+
     def _chance_below(self, level: Any, weights: Tensor, centre: Tensor, volatility: Tensor) -> Tensor:
-        """For each member. `volatility` is one matrix for all, or has an agent axis."""
+        """For each member."""
+        chance: Tensor = torch.special.ndtr(self._margin(level, weights, centre, volatility, self._members))
+        return chance
+
+    def _margin(
+        self, level: Any, weights: Tensor, centre: Tensor, volatility: Tensor, rows: int | None
+    ) -> Tensor:
+        """How far the first rows are below the level, in deviations of the last step.
+
+        `volatility` is one matrix for all, or has an agent axis.
+        """
         spread = (volatility.mT @ weights).norm(dim=-2, keepdim=True).clamp_min(1e-12)
         if volatility.ndim > centre.ndim:
-            spread = spread[..., : self._members, :, 0]
-        chance: Tensor = torch.special.ndtr((level - centre[..., : self._members, :] @ weights) / spread)
-        return chance
+            spread = spread[..., :rows, :, 0]
+        margin: Tensor = (level - centre[..., :rows, :] @ weights) / spread
+        return margin
 
     def _with_controls(self, controls: Tensor | None) -> "Population":
         """The same states, whose statistics are not computed again, with these controls."""

@@ -73,7 +73,7 @@ class FixedEncoder(Encoder):
     then. Once the mean is pinned too, the encoder is a function of its inputs alone.
 
     `squares` adds the squared inputs to the skip path: to a payment they are what a linear term is to z.
-    `bounded` saturates the last input, for one that the output would otherwise drive to infinity.
+    `bounded` is for a last input that the output drives: it saturates, and its spread is at least its unit.
     """
 
     unit: Tensor
@@ -130,11 +130,18 @@ class FixedEncoder(Encoder):
         self.origin = torch.zeros_like(self.origin) if origin is None else origin
 
     def _inverse_spread(self, variance: Tensor) -> Tensor:
-        return (variance + (self.unit / 10) ** 2).rsqrt()
+        variance = variance + (self.unit / 10) ** 2
+        if self.bounded:
+            # Features that are steep in an input which their output drives make its paths chaotic.
+            widest = 4 * variance[:, :, -1:].max() + self.unit[:, -1:] ** 2
+            variance = torch.cat([variance[:, :, :-1], widest.expand_as(variance[:, :, -1:])], 2)
+        return variance.rsqrt()
 
     def begin(self, average: Average) -> Encode:
         remember = self.memory.begin() if self.memory else None
-        per_unit, slopes = 1 / self.unit, self.slope * self.inverse_spread.mT
+        # tanh(u) = 2 sigmoid(2u) − 1, which is several times as fast on some processors.
+        slopes, offsets = 2 * self.slope * self.inverse_spread.mT, 2 * self.offset
+        per_unit, minus_one = 1 / self.unit, self.unit.new_tensor(-1)
         anchored = bool(self.anchored)
         ones: Tensor | None = None
         layers: tuple[Tensor, ...] = ()
@@ -148,7 +155,7 @@ class FixedEncoder(Encoder):
                 reach = 3 / self.inverse_spread[date, :, -1:]
                 deviation = torch.cat([deviation[:, :-1], (deviation[:, -1:] / reach).tanh() * reach], 1)
             skip = (inputs - self.origin if anchored else deviation) * per_unit
-            hidden = torch.baddbmm(self.offset, layers[date], deviation).tanh_()
+            hidden = torch.add(minus_one, torch.baddbmm(offsets, layers[date], deviation).sigmoid_(), alpha=2)
             parts = [ones, skip, skip * skip, hidden] if self.squares else [ones, skip, hidden]
             return torch.cat(
                 [*parts, remember(deviation * self.inverse_spread[date])] if remember else parts, 1

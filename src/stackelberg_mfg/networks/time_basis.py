@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 _DEGREE = 3
+# The fewest that determine its weight.
+DATES_PER_SPLINE = 1.5
 
 
 def splines(dates: int, count: int) -> Tensor:
@@ -11,7 +13,7 @@ def splines(dates: int, count: int) -> Tensor:
 
     Knots crowd toward both ends, where a terminal cost or a point start makes solutions steep.
     """
-    if dates < 1.5 * count:
+    if dates < DATES_PER_SPLINE * count:
         return per_step(dates)
     even = torch.linspace(0, 1, count - _DEGREE + 1, dtype=torch.float64)
     inner = (even + (1 - torch.cos(torch.pi * even)) / 2) / 2

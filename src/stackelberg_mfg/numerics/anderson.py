@@ -26,7 +26,10 @@ class Anderson:
         self.last = x, residual
 
     def step(self, residual: Tensor, weigh: Callable[[Tensor], Tensor], rounding: float) -> Tensor:
-        """The move that zeroes the residual as far as the secants explain it, and mixes in the rest."""
+        """The move that zeroes the residual as far as the secants explain it, and mixes in the rest.
+
+        `weigh` applies a metric to rows. If it stacks several along a first axis, there is a move for each.
+        """
         if not self.moves:
             return -self.mixing * residual
         moves, changes = torch.stack(self.moves), torch.stack(self.changes)
@@ -34,7 +37,7 @@ class Anderson:
         products = weighted @ changes.T
         # Older secants were measured farther away, so they are trusted less.
         damping = _REGULARIZATION * 1.5 ** torch.arange(len(moves) - 1, -1, -1, dtype=products.dtype)
-        ridge = torch.diag(damping * products.diagonal() + rounding**2)
+        ridge = torch.diag_embed(damping * products.diagonal(dim1=-2, dim2=-1) + rounding**2)
         mix: Tensor = torch.linalg.solve(products + ridge, weighted @ residual)
         return -mix @ moves - self.mixing * (residual - mix @ changes)
 

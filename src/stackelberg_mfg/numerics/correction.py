@@ -27,6 +27,13 @@ class SampleCorrection:
     samples: int = 0
     # What each fresh sample's equilibrium would add to the leader's cost.
     cost_shifts: list[float] = field(default_factory=list)
+    # The sums of the samples' squared distances from their mean, as steps of the leader and of the follower.
+    scatter: Tensor = field(default_factory=lambda: torch.zeros(2, dtype=torch.float64))
+
+    @property
+    def spreads(self) -> list[float]:
+        """How far one sample is off, for the leader (at a curvature of one) and for the follower."""
+        return (self.scatter / max(self.samples - 1, 1)).sqrt().tolist()
 
     @property
     def cost_stderr(self) -> float:
@@ -39,6 +46,12 @@ class SampleCorrection:
 
     def add(self, fresh: Evaluation, layout: Layout) -> None:
         excess = [new - old for new, old in zip(_parts(fresh), self.fixed, strict=True)]
+        if self.samples:
+            off = excess[0] - self.excess[0]
+            steps = [fresh.leader_metric.dual_norm(layout.leader(off)), 0.0]
+            if len(off) > layout.leaders:
+                steps[1] = fresh.follower_metric.dual_norm(layout.inner(off).chunk(2)[1])
+            self.scatter = self.scatter + off.new_tensor(steps) ** 2 * self.samples / (self.samples + 1)
         self.samples += 1
         self.cost_shifts = [*self.cost_shifts, layout.cost_shift(fresh.point, excess[0])]
         self.excess = [

@@ -63,18 +63,21 @@ class InnerFixedPoint:
         error, size = sizes(residual, metric), sizes(x, metric)
         self.iterations += 1
         self.stalled = self.stalled or self.exhausted
-        if self._diverging(error, metric):
+        # The sizes of the best residual so far, in the present metric.
+        least = None if self.best is None else sizes(self.best[1], metric)
+        if least is not None and error[0] > 10 * least[0].maximum(self.scale[0] / 10):
             return self.backtrack(x), error
         self.scale = self.least_scale.maximum(size).maximum(error / 100)
 
-        x, residual = self._keep_best(x, residual, metric, follower_first)
+        left = error
+        if self._note_progress(x, residual, error, least, follower_first):
+            assert self.best is not None
+            x, residual = self.best
+            left = sizes(residual, metric)
         self.anderson.observe(x, residual)
-        step = self._step(residual, metric, 0.0)
-        half = len(step) // 2
-        step[half:] = (
-            0 if self._waits(residual, metric, follower_first) else self._step(residual, metric, 1.0)[half:]
-        )
-        return x + step, error
+        alone, together = (step.chunk(2) for step in self._steps(residual, metric))
+        waits = left[0] > follower_first * self.scale[0]
+        return x + torch.cat([alone[0], torch.zeros_like(alone[1]) if waits else together[1]]), error
 
     def backtrack(self, x: Tensor) -> Tensor:
         """Most of the way back to the best iterate."""
@@ -83,22 +86,14 @@ class InnerFixedPoint:
         self.since_best += 1
         return torch.lerp(self.best[0], x, 0.25)
 
-    def _diverging(self, error: Tensor, metric: Metric) -> bool:
-        if self.best is None:
-            return False
-        return bool(error[0] > 10 * sizes(self.best[1], metric)[0].maximum(self.scale[0] / 10))
-
-    def _waits(self, residual: Tensor, metric: Metric, follower_first: float) -> bool:
-        return metric.norm(residual.chunk(2)[0]) > follower_first * float(self.scale[0])
-
-    def _keep_best(
-        self, x: Tensor, residual: Tensor, metric: Metric, follower_first: float
-    ) -> tuple[Tensor, Tensor]:
-        """Note progress. Without any for long, go back to the best iterate and take shorter steps."""
-        relative = sizes(residual, metric) / self.scale
+    def _note_progress(
+        self, x: Tensor, residual: Tensor, error: Tensor, best_error: Tensor | None, follower_first: float
+    ) -> bool:
+        """Says whether there has long been none. Then steps get shorter, and start from the best iterate."""
+        relative = error / self.scale
         length, least = float(relative.norm()), math.inf
-        if self.best is not None:
-            before = sizes(self.best[1], metric) / self.scale
+        if best_error is not None:
+            before = best_error / self.scale
             # If the multiplier waits at either iterate, only the follower's residual counts.
             waits = max(relative[0], before[0]) > follower_first
             length, least = (float(pair[0] if waits else pair.norm()) for pair in (relative, before))
@@ -115,21 +110,21 @@ class InnerFixedPoint:
                 _HIGHEST_FLOOR * self.scale
             )
         if self.since_best < _PATIENCE:
-            return x, residual
+            return False
         self.anderson.forget()
         self.anderson.mixing, self.since_best, self.stalled = max(self.anderson.mixing / 2, 0.1), 0, True
-        return self.best
+        return True
 
-    def _step(self, residual: Tensor, metric: Metric, multiplier_weight: float) -> Tensor:
-        weights = (torch.tensor([1.0, multiplier_weight]) / self.scale) ** 2
+    def _steps(self, residual: Tensor, metric: Metric) -> Tensor:
+        """Anderson's moves: for the follower's residual alone, and for both."""
 
         def weigh(rows: Tensor) -> Tensor:
-            return torch.cat(
-                [metric.apply(part) * w for part, w in zip(rows.chunk(2, -1), weights, strict=True)], -1
-            )
+            both = metric.apply(rows.unflatten(-1, (2, -1))) / self.scale[:, None] ** 2
+            return torch.stack([both * both.new_tensor([[1], [0]]), both]).flatten(-2)
 
-        return self.anderson.step(residual, weigh, _ROUNDING)
+        return self.anderson.step(residual, weigh, _ROUNDING).expand(2, -1)
 
 
 def sizes(vector: Tensor, metric: Metric) -> Tensor:
-    return torch.tensor([metric.norm(part) for part in vector.chunk(2)], dtype=vector.dtype)
+    parts = vector.view(2, -1)
+    return (parts * metric.apply(parts)).sum(1).clamp_min(0).sqrt()

@@ -36,6 +36,8 @@ class Search:
 
     tolerance: float
     nested: bool = False
+    # How many times the usual error the follower and the multiplier may keep while the leader moves.
+    inner_slack: tuple[float, float] = (1.0, 1.0)
     region: TrustRegion = field(default_factory=TrustRegion)
     stopping: StoppingRule = field(default_factory=StoppingRule)
     inner: InnerFixedPoint = field(default_factory=InnerFixedPoint)
@@ -135,7 +137,7 @@ class Search:
             change = gradient - layout.leader(center.gradient)
             share = min(1.0, metric.dual_norm(gradient, free) / (metric.dual_norm(change, free) + 1e-300))
         moved = sizes(layout.inner(evaluation.point - reference), evaluation.follower_metric)
-        return floor.maximum(_FORCING * share * moved)
+        return (floor * floor.new_tensor(self.inner_slack)).maximum(_FORCING * share * moved)
 
     def _move_leader(self, end: Iterate, read: Evaluation, layout: Layout) -> Tensor:
         accepted = not self.region.center.exists or self._judge(end, read.value_error, layout)

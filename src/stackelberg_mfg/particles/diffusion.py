@@ -16,6 +16,7 @@ from stackelberg_mfg.equations.protocol import DiffusionEquations
 from stackelberg_mfg.equations.risk import aversion_of
 from stackelberg_mfg.equations.state_bounds import StateBounds, absorbs
 from stackelberg_mfg.equations.typed import own_dim
+from stackelberg_mfg.equations.units import Scale
 from stackelberg_mfg.equations.view import as_written
 from stackelberg_mfg.equations.volatility import constant_volatility, volatility_at
 from stackelberg_mfg.errors import InputError
@@ -139,7 +140,7 @@ class Diffusion(Dynamics):
             common = self.volatility.common_shocks(paths)
         initial = shards.own_share(self._initial_states(own[0, :, [*range(m - 1), -1]], seed))
         steps = shards.own_share(own[1:, :, :d].mT).mT.to(self.like).contiguous()
-        return Noise(initial, self.volatility.own_shocks(steps), common)
+        return Noise(initial, self.volatility.own_shocks(steps), common, seed)
 
     def start(self, size: Size, seed: int) -> Tensor:
         """X₀ alone."""
@@ -147,11 +148,24 @@ class Diffusion(Dynamics):
         normals = by_type(self.game, balanced_normals, balanced=True)
         return self._initial_states(normals(shape, torch.Generator().manual_seed(seed))[0], seed)
 
+    @cached_property
+    def normal_start(self) -> Scale | None:
+        """The mean and the deviations of X₀, unless the game has a law of its own."""
+        if self._has_own_start:
+            return None
+        mean, one = (
+            self.game.initial_state(torch.full_like(self.origin, v)[None, None])[0, 0] for v in (0, 1)
+        )
+        return Scale(mean.to(self.like), (one - mean).to(self.like))
+
+    @property
+    def _has_own_start(self) -> bool:
+        game = as_written(self.game)
+        return sum("initial_state" in vars(owner) for owner in (game, *type(game).__mro__)) > 1
+
     def _initial_states(self, normal: Tensor, seed: int) -> Tensor:
         # The base class's law uses the normals. One that replaces it may draw from torch's own generator.
-        game = as_written(self.game)
-        replaced = sum("initial_state" in vars(owner) for owner in (game, *type(game).__mro__)) > 1
-        with global_generator_seeded(seed, self.like) if replaced else nullcontext():
+        with global_generator_seeded(seed, self.like) if self._has_own_start else nullcontext():
             x = self.game.initial_state(normal.mT.to(self.like))
         if not isinstance(x, Tensor) or x.shape != normal.mT.shape or not x.isfinite().all():
             raise InputError("initial_state must return finite states, shaped like its argument.")

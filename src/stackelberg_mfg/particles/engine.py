@@ -8,13 +8,14 @@ import torch
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.guide import Guide
 from stackelberg_mfg.engine.interface import Budget, Engine, TrialStep
-from stackelberg_mfg.engine.noise import Noise, Size
+from stackelberg_mfg.engine.noise import Noise, Size, Tilt, seed_of
 from stackelberg_mfg.engine.rollout import Multiplier
 from stackelberg_mfg.engine.score import Estimate
 from stackelberg_mfg.engine.strategy import Rule, Strategy
 from stackelberg_mfg.equations.payment import Payment
 from stackelberg_mfg.equations.typed import typed
 from stackelberg_mfg.equations.units import Scale
+from stackelberg_mfg.numerics import shards
 from stackelberg_mfg.particles.best_response import BestResponse, deviation_width
 from stackelberg_mfg.particles.calibration import calibrate, standardise_inputs
 from stackelberg_mfg.particles.diffusion import Diffusion
@@ -28,6 +29,7 @@ from stackelberg_mfg.particles.queries import ParticleQueries
 from stackelberg_mfg.particles.refusals import check_noise
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.sizing import ParticleSizing
+from stackelberg_mfg.particles.tail_search import find_tilts
 from stackelberg_mfg.particles.tilted import breakdown, simulated_costs
 from stackelberg_mfg.settings import Settings
 
@@ -47,6 +49,11 @@ class ParticleEngine(Diffusion, Engine):
     @cached_property
     def payment(self) -> Payment:
         return payment_terms(self)
+
+    @property
+    def smooth_in_dt(self) -> bool:
+        # Bounds and kinks are rounded off over one step's noise.
+        return self.integrable and not self.payment.bounded
 
     def probe(self, dates: int, populations: int, agents: int) -> ParticleProbe:
         return ParticleProbe.draw(self, dates, populations, agents)
@@ -80,6 +87,10 @@ class ParticleEngine(Diffusion, Engine):
         if multiplier is None:
             return ParticleRollout(simulated_costs(self, strategy, noise))
         return rollout_with_multiplier(self, strategy, noise, multiplier)
+
+    def find_tilts(self, strategy: Strategy, seed: int) -> tuple[Tilt, ...]:
+        with shards.whole():
+            return find_tilts(self, strategy, seed_of(seed, "tail"))
 
     def learn_features(self, strategy: Strategy, size: Size, seed: int, stuck: bool) -> float | None:
         return learn_features(self, strategy, size, seed, stuck)

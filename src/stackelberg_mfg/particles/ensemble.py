@@ -14,6 +14,7 @@ from stackelberg_mfg.particles.absorption import BEFORE_T, padded
 from stackelberg_mfg.particles.bounded_population import AbsorbedPopulation, ClippedPopulation
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.motion import Motion
+from stackelberg_mfg.particles.tail import Tail, TailPopulation
 from stackelberg_mfg.particles.type_sample import TypeSample
 
 
@@ -21,8 +22,8 @@ class Ensemble:
     """Along the agent axis, members come first. A copy faces the population without moving it.
 
     Each copy has the noise of one member, whose index is in `originals`, and starts where that member does
-    unless `copies_start` is given. Bounds on the state are rounded off wherever derivatives or differences of
-    paths are taken, unless they are to be `exact`.
+    unless `copies_start` is given. Those of a `tail` come last, with noise of their own. Bounds on the state
+    are rounded off wherever derivatives or differences of paths are taken, unless they are to be `exact`.
     """
 
     def __init__(
@@ -32,15 +33,21 @@ class Ensemble:
         originals: Tensor | None = None,
         copies_start: Tensor | None = None,
         exact: bool = False,
+        tail: Tail | None = None,
     ) -> None:
         self.diffusion, self.noise = diffusion, noise
         self.populations, self.members, _ = noise.initial.shape
-        x, own = noise.initial, noise.own
-        self.originals = None if originals is None else originals.to(x.device)
+        parts = [(noise.initial, noise.own)]
+        self.originals = None if originals is None else originals.to(noise.initial.device)
         if self.originals is not None:
-            start = x[:, self.originals] if copies_start is None else copies_start
-            x = torch.cat([x.mT, start.mT], -1).mT
-            own = torch.cat([noise.own.mT, noise.own.mT.index_select(-1, self.originals)], -1).mT
+            start = noise.initial[:, self.originals] if copies_start is None else copies_start
+            parts.append((start, _select(noise.own, self.originals)))
+        if tail:
+            parts.append((tail.initial, tail.own))
+        x, own = (_joined(side) for side in zip(*parts, strict=True))
+        self._tail = tail
+        # As in `TailPopulation`.
+        self.margins: list[Tensor] = []
         smooth = not exact and (torch.is_grad_enabled() or originals is not None)
         self.motion = Motion(diffusion, x, own, noise.common, self.members, smooth)
         self.absorption, self.types = self.motion.absorption, TypeSample(diffusion.game, x, self.members)
@@ -63,7 +70,12 @@ class Ensemble:
         return self.diffusion.volatility.centred_products(self.own_shocks, self.common_shocks)
 
     def population(self, date: int, x: Tensor) -> Population:
-        return self._population(date, x, None, partial(self.motion.last_step, date, x) if date else None)
+        last_step = partial(self.motion.last_step, date, x)
+        if self._tail is None or date < self.diffusion.dates:
+            return self._population(date, x, None, last_step if date else None)
+        members, tail = self._tail.weights.tensor_split([self.members], 1)
+        weights = torch.cat([members, tail.new_zeros(len(tail), self.copies - tail.shape[1]), tail], 1)
+        return TailPopulation(x, self.members, last_step, weights[..., None], self.margins)
 
     def flow(self, states: Tensor, controls: Tensor) -> Population:
         """The population on all dates before T at once."""
@@ -115,6 +127,16 @@ class Ensemble:
 
     def forward_pass(self, network: Network) -> ForwardPass:
         return ForwardPass(network, self.populations, partial(_average_inputs, self.members))
+
+
+def _select(values: Tensor, agents: Tensor) -> Tensor:
+    first = torch.equal(agents, torch.arange(len(agents), device=agents.device))
+    return values[..., : len(agents), :] if first else values.mT.index_select(-1, agents).mT
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    """Along the agent axis, with agents next to each other in memory."""
+    return parts[0] if len(parts) == 1 else torch.cat([part.mT for part in parts], -1).mT
 
 
 def _average_inputs(members: int, values: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.noise import Noise
 from stackelberg_mfg.particles.diffusion import Diffusion
 from stackelberg_mfg.particles.ensemble import Ensemble
+from stackelberg_mfg.particles.tail import Tail
 
 # The largest kick, as a share of the state's unit.
 _KICK = 0.25
@@ -37,12 +38,14 @@ class Comparison(NamedTuple):
         return self._replace(ahead=ahead, behind=behind, sides=sides)
 
 
-def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
+def comparison(diffusion: Diffusion, noise: Noise, copies: int, tail: Tail | None) -> Comparison:
     members, like = noise.initial.shape[1], diffusion.like
     own = torch.arange(copies, device=like.device)
     if not diffusion.noiseless_effort:
-        active = (torch.arange(members + copies) >= members).to(like)[:, None].expand(diffusion.dates, -1, -1)
-        pairs = Comparison(Ensemble(diffusion, noise, own), members + own, own, active)
+        ensemble = Ensemble(diffusion, noise, own, tail=tail)
+        active = like.new_zeros(members + ensemble.copies, 1)
+        active[members + own] = 1
+        pairs = Comparison(ensemble, members + own, own, active.expand(diffusion.dates, -1, -1))
         return pairs if diffusion.additive else pairs.both_ways()
 
     explorers, dates = (
@@ -58,14 +61,14 @@ def comparison(diffusion: Diffusion, noise: Noise, copies: int) -> Comparison:
     )
     sides = (2 * sides.to(like) - 1)[explorers // 2] * (1 - 2 * (explorers % 2))[:, None]
     kicks = (dates == first)[..., None] * sides * (_KICK * diffusion.unit * diffusion.movable)
-    kicks = torch.nn.functional.pad(kicks.repeat(1, 2, 1), (0, 0, members + copies, 0))
+    kicks = torch.nn.functional.pad(kicks.repeat(1, 2, 1), (0, 0, copies, 0))
 
     originals = torch.cat([own, explorers, explorers])
-    ensemble = Ensemble(
-        diffusion, noise, originals, diffusion.within_bounds(noise.initial[:, originals] + kicks[0, members:])
-    )
+    start = diffusion.within_bounds(noise.initial[:, originals] + kicks[0])
+    ensemble = Ensemble(diffusion, noise, originals, start, tail=tail)
+    kicks = torch.nn.functional.pad(kicks, (0, 0, members, ensemble.copies - len(originals)))
     moved = members + torch.arange(copies + len(explorers), device=like.device)
-    active = like.new_zeros(diffusion.dates, members + len(originals), 1)
+    active = like.new_zeros(diffusion.dates, members + ensemble.copies, 1)
     active[:, moved, 0] = (dates[:-1] >= torch.cat([0 * own, first])).to(like)
     return Comparison(
         ensemble, moved, torch.cat([own, moved[-1] + 1 + explorers]), active, kicks[1:]

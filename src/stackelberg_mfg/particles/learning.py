@@ -15,7 +15,7 @@ from stackelberg_mfg.networks import regression
 from stackelberg_mfg.networks.network import Network
 from stackelberg_mfg.networks.regression import Examples
 from stackelberg_mfg.particles.diffusion import Diffusion
-from stackelberg_mfg.particles.targets import Targets
+from stackelberg_mfg.particles.targets import LEAST_AGENTS_PER_COMPONENT, Targets
 
 # Shares of what the control is worth. A gain is quadratic in the control's error: 1e-4 is an error of 1 %.
 _HARMLESS_GAIN = 3e-4
@@ -49,6 +49,11 @@ def learn_features(
         return Targets(diffusion, strategy, diffusion.draw(size, next(seeds)))
 
     agents = max(_FIRST_LOOK, 4 * network.weight.shape[1]) // size.populations
+    # With enough agents, the targets of a linear game can be rid of all their noise.
+    if (
+        clean := -(-LEAST_AGENTS_PER_COMPONENT * diffusion.game.state_dim // size.populations)
+    ) <= size.agents:
+        agents = max(agents, clean)
     look = Size(max(agents, 16), size.populations)
     paths = _TRAINING_PATHS * (1 if own_dim(diffusion.game) <= 2 else 2)
     gain, last_error = None, math.inf

@@ -21,6 +21,7 @@ from stackelberg_mfg.particles.extensions import displaced
 from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.rollout import ParticleRollout
 from stackelberg_mfg.particles.scaled_displacement import scaled_displacement
+from stackelberg_mfg.particles.tail import sample_tail
 from stackelberg_mfg.particles.tilted import with_multiplier
 
 # How far copies are displaced in all, as a share of the state's spread: small, yet far above rounding.
@@ -55,7 +56,8 @@ def rollout_with_multiplier(
         rollout = ParticleRollout(costs)
         rollout.multiplier_term = term
         return rollout
-    pairs, scale = comparison(diffusion, noise, copies), costate_scale_of(strategy)
+    pairs = comparison(diffusion, noise, copies, sample_tail(diffusion, noise, strategy.tilts))
+    scale = costate_scale_of(strategy)
     if scale and scale.signed[: game.state_dim].any():
         # A saver often meets the bound on her control, a kink that enough pairs must straddle.
         epsilon *= _WIDE_DISPLACEMENT / _DISPLACEMENT / 2

@@ -6,6 +6,7 @@ from torch import Tensor
 from stackelberg_mfg.engine.architecture import Architecture, neutral_policy
 from stackelberg_mfg.engine.noise import Size
 from stackelberg_mfg.engine.strategy import Rule, Strategy
+from stackelberg_mfg.equations.payment import risk_tolerance
 from stackelberg_mfg.equations.payment_bounds import BoundedPayment
 from stackelberg_mfg.equations.population import Population
 from stackelberg_mfg.equations.typed import own_dim, typed
@@ -123,7 +124,7 @@ class NetworkBuilder:
             unit.append((moved - here).abs().maximum(diffusion.unit[: own_dim(self.game)].min() / 10))
         if value:
             origin.append(diffusion.like.new_zeros(1))
-            unit.append(diffusion.like.new_ones(1))
+            unit.append(risk_tolerance(self.game, diffusion.like))
         if depth is None:
             shape = torch.cat(unit).cpu(), width, dates, self.generator, recurrent, squares, value
             if state and self.types:

@@ -14,7 +14,7 @@ from stackelberg_mfg.particles.paths import Trajectories
 from stackelberg_mfg.particles.pathwise_errors import pathwise_errors
 from stackelberg_mfg.particles.principals_noise import hedged_rollout
 
-_LEAST_AGENTS_PER_COMPONENT = 25
+LEAST_AGENTS_PER_COMPONENT = 25
 
 
 class Targets:
@@ -102,7 +102,7 @@ def _principals_slopes(diffusion: Diffusion, strategy: Strategy, noise: Noise) -
 
 def _without_linear_noise(errors: Tensor, shocks: Tensor) -> Tensor:
     """Take out the part that is linear in the shocks to come, which is all the noise of a linear game."""
-    if errors[0, ..., 0].numel() < _LEAST_AGENTS_PER_COMPONENT * errors.shape[-1]:
+    if errors[0, ..., 0].numel() < LEAST_AGENTS_PER_COMPONENT * errors.shape[-1]:
         return errors
     noise, cleaned = torch.zeros_like(errors[0].flatten(0, 1)), errors.clone()
     for date in reversed(range(len(errors))):

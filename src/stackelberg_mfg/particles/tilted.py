@@ -21,6 +21,7 @@ from stackelberg_mfg.particles.ensemble import Ensemble
 from stackelberg_mfg.particles.euler import Extension, Step
 from stackelberg_mfg.particles.extensions import tilt_of
 from stackelberg_mfg.particles.paths import Trajectories
+from stackelberg_mfg.particles.tail import sample_tail
 
 _FEW_COPIES = 256
 # Beyond this standard deviation of R·residual, the weights exp(−R·residual) fade out.
@@ -58,9 +59,10 @@ def active_copies(ensemble: Ensemble, first_date: int | None = None) -> Tensor:
 def simulated_costs(
     diffusion: Diffusion, strategy: Strategy, noise: Noise, keep_features: tuple[str, ...] = ()
 ) -> PathCosts:
-    """Of the members, with tilted copies if the agents' cost needs them."""
+    """Of the members, with tilted copies if the agents' cost or a rare event needs them."""
     if not diffusion.aversion or strategy.explicit:
-        return PathCosts(Trajectories(Ensemble(diffusion, noise), strategy, keep_features=keep_features))
+        ensemble = Ensemble(diffusion, noise, tail=sample_tail(diffusion, noise, strategy.tilts))
+        return PathCosts(Trajectories(ensemble, strategy, keep_features=keep_features))
     members = noise.initial.shape[1]
     copies = members if diffusion.game.payment else min(members, _FEW_COPIES)
     ensemble = Ensemble(diffusion, noise, torch.arange(copies), exact=not torch.is_grad_enabled())

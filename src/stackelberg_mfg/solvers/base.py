@@ -71,6 +71,8 @@ class Solver(nn.Module, ABC):
         self.earlier: list[str] = []
         # If set, another solver stands by, so this one has only so many steps to settle in.
         self.patience: int | None = None
+        # Steps on a coarser time grid, which do not count against that.
+        self.coarse_steps = 0
         # Stands in for dropped scratch, until the next step.
         self._stored_outcome: Outcome | None = None
 
@@ -97,9 +99,8 @@ class Solver(nn.Module, ABC):
     @property
     def finished(self) -> bool:
         outcome = self._stored_outcome or self.outcome()
-        return outcome.finished or self.step >= (self.patience or math.inf) * (
-            1 if outcome.cut_short else 2.5
-        )
+        patience = (self.patience or math.inf) * (1 if outcome.cut_short else 2.5)
+        return outcome.finished or self.step - self.coarse_steps >= patience
 
     @property
     def cut_short(self) -> bool:

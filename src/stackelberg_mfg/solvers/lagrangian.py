@@ -6,7 +6,7 @@ one more choice of the principal.
 
 import copy
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,10 +14,11 @@ from torch import Tensor
 from stackelberg_mfg.engine.interface import Engine
 from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.memory import available_bytes
-from stackelberg_mfg.engine.noise import Noise, Size, seed_of
+from stackelberg_mfg.engine.noise import Noise, Size, Tilt, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics import shards
+from stackelberg_mfg.numerics.evaluation import Evaluation
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.reviews import Reviews
@@ -25,8 +26,17 @@ from stackelberg_mfg.numerics.ridge import Ridge
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
+from stackelberg_mfg.solvers.coarse_grid import CoarseGrid, copy_input_scales
 from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
+# The dates that steps are taken on. "refined" is the first step on the game's own after coarse ones.
+Grid = Literal["coarse", "refined", "fine"]
+
+_MOST_COARSE_STEPS = 120
+# The agents' relative error, on the game's own dates, beyond which a coarse answer is no start.
+_MISLEADING_ERROR = 0.3
+# After coarse steps, the search on the fixed sample only has to get near enough for fresh ones.
+_REFINED_TOLERANCE = 0.03
 # What learned layers add to a step's memory, as a multiple of it.
 _GROWN_MEMORY = 2
 # Bounded payments that differ much give about the same incentives and cost, so one is sought less closely.
@@ -38,20 +48,32 @@ _AGENTS_PER_FEATURE = 40
 class LagrangianSolver(StrategySolver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        engine, settings, strategy = self.engine(), self.settings, self._new_strategy(problem)
-        strategy.binds_participation = True
-        self.lagrangian = Lagrangian(strategy, engine)
-        tolerance = settings.tolerance * (1 if strategy.rent is None else _BOUNDED_SLACK)
-        self.refinement = Refinement(
-            self._new_search(), tolerance, not engine.budget.fresh_samples, settings.steps
-        )
-        self.reviews = Reviews(kinked=strategy.rent is not None)
+        self.lagrangian, stiff = self._first_lagrangian()
+        self.refinement = self._new_refinement()
+        self.reviews = Reviews(kinked=self.strategy.rent is not None)
+        # A given number of steps is spent on the game's own dates.
+        coarse = not (stiff or self.settings.steps) and CoarseGrid.pays(self.engine(), self.architecture)
+        self._grid: Grid = "coarse" if coarse else "fine"
+        self._coarse: tuple[Engine, CoarseGrid] | None = None
         self._fixed_sample: tuple[Engine, Noise] | None = None
-        trial_step = partial(self.lagrangian.trial_step, engine)
-        if engine.standardise_inputs(strategy, self.size, settings.seed, trial_step):
-            self.lagrangian.take_damped_steps(
-                engine, engine.draw(self.size, seed_of(settings.seed, "weights"))
-            )
+
+    def _first_lagrangian(self) -> tuple[Lagrangian, bool]:
+        """And whether the game is stiff."""
+        engine, seed, strategy = self.engine(), self.settings.seed, self._new_strategy(self.problem)
+        strategy.binds_participation = True
+        lagrangian = Lagrangian(strategy, engine)
+        if stiff := engine.standardise_inputs(
+            strategy, self.size, seed, partial(lagrangian.trial_step, engine)
+        ):
+            lagrangian.take_damped_steps(engine, engine.draw(self.size, seed_of(seed, "weights")))
+        return lagrangian, stiff
+
+    def _new_refinement(self) -> Refinement:
+        tolerance = self.settings.tolerance * (1 if self.strategy.rent is None else _BOUNDED_SLACK)
+        exact, heavy_tails = not self.engine().budget.fresh_samples, self.strategy.reads_value
+        return Refinement(
+            self._new_search(), tolerance, exact, self.settings.steps, heavy_tails, step=self.step
+        )
 
     @property
     def strategy(self) -> Strategy:  # type: ignore[override]
@@ -72,15 +94,23 @@ class LagrangianSolver(StrategySolver):
         return Search(tolerance, nested=self.settings.solver == "nested", ridge=ridge)
 
     def _simulate(self) -> tuple[Rollout, Tensor, Tensor, float]:
-        rollout = self.lagrangian(self.engine(), self._noise())
+        engine, strategy = self._coarse_grid() if self._grid == "coarse" else (self.engine(), self.strategy)
+        rollout = self.lagrangian(engine, self._noise(engine), strategy)
         # The penalty is reported but not followed. Euler's scheme leaves a floor under E[R²] that depends on
         # the policy, so its gradient would bend the answer; the multiplier enforces R = 0 without that.
         with torch.no_grad():
             residual = rollout.penalty()
         return rollout, residual, residual, self.settings.nu
 
-    def _noise(self) -> Noise:
-        engine, sample = self.engine(), self.refinement.sample
+    def _coarse_grid(self) -> CoarseGrid:
+        engine, seed = self.engine(), seed_of(self.settings.seed, "weights")
+        if self._coarse is None or self._coarse[0] is not engine:
+            grid = CoarseGrid.of(engine, self.strategy, self.architecture, seed, self.problem.terminal_policy)
+            self._coarse = engine, grid
+        return self._coarse[1]
+
+    def _noise(self, engine: Engine) -> Noise:
+        sample = self.refinement.sample
         if sample == 0 and self._fixed_sample and self._fixed_sample[0] is engine:
             return self._fixed_sample[1]
         noise = engine.draw(self.size, seed_of(self.settings.seed, "training", sample))
@@ -92,9 +122,14 @@ class LagrangianSolver(StrategySolver):
         evaluation = self.lagrangian.read(rollout)
         # Lightning clears the gradients of the weights that it began with, but not of grown ones.
         self.lagrangian.zero_grad()
+        self.coarse_steps += self._grid == "coarse"
+        if self._grid != "fine" and self._coarse_grid_misleads(evaluation):
+            self._start_again()
+            return
+        self._grid = "fine" if self._grid == "refined" else self._grid
         try:
             point = self.refinement.advance(
-                evaluation, self.lagrangian.layout(self.engine()), lambda: rollout.standardise(beyond=0.35)
+                evaluation, self.lagrangian.layout(self.engine()), partial(self._adapt, rollout)
             )
         except NonFiniteError:
             advice = (
@@ -105,12 +140,49 @@ class LagrangianSolver(StrategySolver):
         if evaluation.finite and not self.strategy.explicit:
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
+        if self._grid == "fine":
+            self._review_if_due(point, evaluation.follower_metric)
+        elif self.refinement.rounds:
+            self._start_again()
+
+    def _coarse_grid_misleads(self, evaluation: Evaluation) -> bool:
+        """Whether the search is in trouble there, or has ended far from an equilibrium of the game itself."""
+        search = self.refinement.search
+        if self._grid == "coarse":
+            lost = not (evaluation.finite or search.region.center.exists)
+            return (
+                lost or search.inner.stalled or search.region.failures > 0 or self.step >= _MOST_COARSE_STEPS
+            )
+        if not evaluation.finite or self.strategy.explicit:
+            return not evaluation.finite
+        return self.lagrangian.agents_step(evaluation)[1] > _MISLEADING_ERROR * float(search.inner.scale[0])
+
+    def _start_again(self) -> None:
+        """On the game's own dates."""
+        self.lagrangian.load_state_dict(self._first_lagrangian()[0].state_dict())
+        self._grid, self.strategy.tilts, self.refinement = "fine", (), self._new_refinement()
+
+    def _review_if_due(self, point: Tensor, metric: Metric) -> None:
         # A grid that stands by does better. Under a smooth payment, grown layers have derailed the search.
         may_learn = self.patience is None and (self.strategy.payment is None or self.reviews.kinked)
         features = self.strategy.response.weight.shape[1]
         few_agents = self.size.agents * self.size.populations < _AGENTS_PER_FEATURE * features
         if may_learn and self.reviews.due(self.refinement, few_agents) and self._has_room_to_grow():
-            self._review_features(point, evaluation.follower_metric)
+            self._review_features(point, metric)
+
+    def _adapt(self, rollout: Rollout, near_end: bool) -> bool:
+        """Suit the networks' inputs, the dates and the tilts to the search. Says whether any changed."""
+        changed = rollout.standardise(beyond=0.35)
+        if self._grid == "coarse" and changed:
+            copy_input_scales(self._coarse_grid().strategy, self.strategy)
+            copy_input_scales(self.strategy, self._coarse_grid().strategy)
+        if self._grid == "coarse" and near_end:
+            self._grid, changed = "refined", True
+            search = self.refinement.search
+            search.tolerance, search.inner.noise_floor = _REFINED_TOLERANCE, 0 * search.inner.noise_floor
+        if near_end and (tilts := self.engine().find_tilts(self.strategy, self.settings.seed)):
+            self.strategy.tilts, self.refinement.stratified, changed = tilts, True, True
+        return changed
 
     def _has_room_to_grow(self) -> bool:
         needed = (
@@ -157,6 +229,9 @@ class LagrangianSolver(StrategySolver):
             "lagrangian": self._own_tensors(),
             "refinement": state.to_plain(self.refinement),
             "reviews": state.to_plain(self.reviews),
+            "grid": self._grid,
+            "coarse_steps": self.coarse_steps,
+            "tilts": [list(tilt) for tilt in self.strategy.tilts],
         }
 
     def load_scratch(self, scratch: dict[str, Any]) -> bool:
@@ -166,11 +241,13 @@ class LagrangianSolver(StrategySolver):
         self.lagrangian.load_state_dict(scratch["lagrangian"], strict=False)
         state.restore(self.refinement, scratch["refinement"])
         self.reviews = Reviews(**scratch.get("reviews", {}))
+        self.strategy.tilts = tuple(Tilt(*tilt) for tilt in scratch["tilts"])
+        self._grid, self.coarse_steps, self._coarse = scratch["grid"], scratch["coarse_steps"], None
         return True
 
     def start_from_answer(self) -> None:
         # The steps taken count against the budget, and number the fresh samples.
-        self.refinement.step = self.step
+        self.refinement.step, self._grid = self.step, "fine"
         self.lagrangian.follow_growth()
 
     def _own_tensors(self) -> dict[str, Tensor]:

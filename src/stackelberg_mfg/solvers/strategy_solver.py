@@ -76,9 +76,9 @@ class StrategySolver(Solver):
         engine = self.engine()
         # Scores are of the mean field game, so they do not use the N that was trained with.
         size = engine.sizing().default_size(Settings(solver="lagrangian"))
-        return StrategyAnswer(
-            self.problem, engine, self.units, self.final_strategy(size), size, self.cut_short
-        )
+        strategy = self.final_strategy(size)
+        strategy.tilts = engine.find_tilts(strategy, self.settings.seed)
+        return StrategyAnswer(self.problem, engine, self.units, strategy, size, self.cut_short)
 
     def get_extra_state(self) -> dict[str, Any]:
         state = super().get_extra_state()
