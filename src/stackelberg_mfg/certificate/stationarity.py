@@ -123,6 +123,9 @@ def _move_downhill(
     if engine.game.payment and response > 0:
         # A good payment leaves the multiplier near zero. This is its size without one: she bears their costs.
         search.inner.least_scale[1] += float(rollout.control_benefit()) / response
+    payment_change = rollout.payment_change if "payment" in lagrangian.leaders else None
+    # It would stay in memory beside each of the rollouts to come.
+    del rollout
     settled: list[Evaluation] = []
     for _ in range(_MOST_EVALUATIONS):
         evaluation, moves = lagrangian.measure(engine, noise), search.moves
@@ -139,10 +142,10 @@ def _move_downhill(
     origin, end = settled[0], _end_of_secant(settled[0], settled[1:], layout)
     move = end.point - origin.point
     lengths = origin.leader_metric.norms(layout.leader(move)) / sizes
-    if "payment" in lagrangian.leaders:
+    if payment_change:
         index = lagrangian.leaders.index("payment")
         incentive = origin.follower_metric.norm(layout.inner(move).chunk(2)[0]) / max(response, 1e-3)
-        lengths[index] = rollout.payment_change(float(lengths[index]), incentive)
+        lengths[index] = payment_change(float(lengths[index]), incentive)
     length = float(lengths.max())
     curvature = float((end.gradient - origin.gradient) @ move)
     slope = float(origin.gradient @ move)

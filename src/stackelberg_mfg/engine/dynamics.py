@@ -27,6 +27,11 @@ class Dynamics(ABC):
         self.policy_bounds = as_bounds("policy_bounds", game.policy_bounds, game.policy_dim, like)
         self.hamiltonian = Hamiltonian(game, self.drift, like)
 
+    @property
+    def path_length(self) -> int:
+        """How many numbers make one agent's path."""
+        return self.dates * self.game.state_dim
+
     @cached_property
     def noiseless_effort(self) -> bool:
         """Whether the control moves the state in a direction in which no shock does."""

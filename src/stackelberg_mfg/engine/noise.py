@@ -19,6 +19,8 @@ STREAMS = (
     "analysis",
     "tail",
 )
+# Larger batches save no time, and would set a run's peak memory.
+_NUMBERS_A_BATCH = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,15 @@ class Size:
     agents: int
     populations: int = 1
 
-    def batch(self) -> "Size":
-        """Several independent populations in one rollout. Under common noise a draw is one replicate."""
-        return self if self.populations > 1 else Size(self.agents, 8 if self.agents >= 1024 else 4)
+    def batch(self, path_length: int = 1) -> "Size":
+        """Several independent populations in one rollout, for paths of so many numbers.
+
+        Under common noise a draw is one replicate.
+        """
+        if self.populations > 1:
+            return self
+        fitting = max(_NUMBERS_A_BATCH // (self.agents * path_length), 1)
+        return Size(self.agents, min(8 if self.agents >= 1024 else 4, fitting))
 
     def replicates(self, values: Tensor) -> Tensor:
         """Independent replicates along the last axis, from a value for each population of a `batch`."""

@@ -16,7 +16,8 @@ class SampleCorrection:
     """Means over all fresh samples so far: of their gradient and follower's Gram less the fixed sample's.
 
     The Gram matters where the fixed sample has few agents. Its own would be too small there, and the
-    correction of the gradient would overshoot.
+    correction of the gradient would overshoot. But the leader's gradient keeps the fixed sample's curvature,
+    so leaving the Gram as it is makes their errors cancel, which is better where the samples are stratified.
     """
 
     point: Tensor | None = None
@@ -38,7 +39,17 @@ class SampleCorrection:
     @property
     def cost_stderr(self) -> float:
         """The error that finitely many samples leave in the leader's cost, through the follower."""
-        return stdev(self.cost_shifts) / math.sqrt(self.samples) if len(self.cost_shifts) > 1 else 0.0
+        if (count := len(self.cost_shifts)) < 2:
+            return 0.0
+        # Few samples may agree by chance, so this is the deviation of Student's law.
+        return stdev(self.cost_shifts) * math.sqrt((count - 1) / max(count - 3, 1) / self.samples)
+
+    def second_order_shift(self, point: Tensor, layout: Layout, lengths: list[int]) -> float:
+        """What the fixed sample's own curvature may have added to that cost since the samples were taken."""
+        if self.point is None or len(self.excess) < 2:
+            return 0.0
+        multiplier, move = layout.inner(point).chunk(2)[1], layout.follower(point - self.point)
+        return float(multiplier @ Metric(self.excess[1:], lengths).apply(move))
 
     def move_to(self, evaluation: Evaluation) -> None:
         """Later samples are taken at this evaluation's point, and compared with it."""
@@ -62,12 +73,12 @@ class SampleCorrection:
         """The fixed sample's evaluation at `point`, without simulating it again."""
         return replace(like, value=self.value, gradient=self.fixed[0])
 
-    def apply(self, evaluation: Evaluation, layout: Layout) -> Evaluation:
+    def apply(self, evaluation: Evaluation, layout: Layout, with_grams: bool) -> Evaluation:
         if self.point is None or not self.samples:
             return evaluation
         move, (excess, *grams) = evaluation.point - self.point, self.excess
         value, gradient = evaluation.value + float(excess @ move), evaluation.gradient + excess
-        if not grams:
+        if not (grams and with_grams):
             return replace(evaluation, value=value, gradient=gradient)
         lengths = evaluation.follower_metric.lengths
         follower, multiplier = layout.inner(move).chunk(2)

@@ -70,6 +70,7 @@ class Refinement:
     polishing_steps: int = 0
     # The error that the follower's last residual leaves in the leader's cost.
     cost_shift: float = 0.0
+    second_order_shift: float = 0.0
     finished: bool = False
 
     @property
@@ -84,7 +85,7 @@ class Refinement:
     @property
     def cost_stderr(self) -> float:
         """The error in the leader's cost that comes from the follower's being solved inexactly."""
-        return math.hypot(self.correction.cost_stderr, self.cost_shift)
+        return math.hypot(self.correction.cost_stderr, self.cost_shift, self.second_order_shift)
 
     def advance(self, evaluation: Evaluation, layout: Layout, adapt: Adapt) -> Tensor:
         """The next point to read.
@@ -165,7 +166,7 @@ class Refinement:
         return self._corrected_search(self.correction.fixed_evaluation(fresh), layout)
 
     def _corrected_search(self, evaluation: Evaluation, layout: Layout) -> Tensor:
-        point = self.search.advance(self.correction.apply(evaluation, layout), layout)
+        point = self.search.advance(self.correction.apply(evaluation, layout, not self.stratified), layout)
         return self._end_round(point, evaluation, layout) if self.search.done else point
 
     def _end_round(self, answer: Tensor, evaluation: Evaluation, layout: Layout) -> Tensor:
@@ -188,9 +189,12 @@ class Refinement:
         """A few steps of the follower alone, whose error enters the leader's cost at first order."""
         if not evaluation.finite:
             raise NonFiniteError
-        evaluation = self.correction.apply(evaluation, layout)
+        evaluation = self.correction.apply(evaluation, layout, not self.stratified)
         point, gradient = evaluation.point, evaluation.gradient
         self.cost_shift = layout.cost_shift(point, gradient)
+        self.second_order_shift = self.correction.second_order_shift(
+            point, layout, evaluation.follower_metric.lengths
+        )
         negligible = abs(self.cost_shift) <= max(self.correction.cost_stderr, 1e-5 * abs(evaluation.value))
         if negligible or self.polishing_steps >= _MOST_POLISHING_STEPS or self.search.gave_up:
             self.finished = self.budget is None

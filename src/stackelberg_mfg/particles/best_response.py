@@ -145,7 +145,9 @@ class _Deviation:
         sample's noise. From a distant aim, the full one is taken."""
         gains: list[Tensor] = []
         while sum(gain.shape[1] for gain in gains) < _REPLICATES:
-            noise = self.diffusion.draw(size.batch(), seed_of(seed, "best_response", 1 + len(gains)))
+            noise = self.diffusion.draw(
+                size.batch(self.diffusion.path_length), seed_of(seed, "best_response", 1 + len(gains))
+            )
             with torch.no_grad():
                 gains.append(
                     size.replicates(self.gains(noise, (1.0,) if self.steering else (0.5, 1.0))[0].double())

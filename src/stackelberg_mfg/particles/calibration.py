@@ -55,7 +55,10 @@ def calibrate(
 ) -> None:
     """Regress the parts that change no choice, on one large fresh sample."""
     game = diffusion.game
-    noise = diffusion.draw(Size(size.agents, size.populations * _POPULATIONS), seed_of(seed, "calibration"))
+    large = Size(size.agents, size.populations * _POPULATIONS)
+    # Only a lump sum or a hedge needs so many.
+    large = large if game.payment or game.rho > 0 else size.batch(diffusion.path_length)
+    noise = diffusion.draw(large, seed_of(seed, "calibration"))
     unhedged = game.rho > 0 and not strategy.explicit
     if unhedged:
         strategy.hedge = NetworkBuilder(diffusion, architecture, seed).response(False).to(diffusion.like)

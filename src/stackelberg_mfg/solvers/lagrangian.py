@@ -55,6 +55,7 @@ class LagrangianSolver(StrategySolver):
         coarse = not (stiff or self.settings.steps) and CoarseGrid.pays(self.engine(), self.architecture)
         self._grid: Grid = "coarse" if coarse else "fine"
         self._coarse: tuple[Engine, CoarseGrid] | None = None
+        self._to_review: tuple[Tensor, Metric] | None = None
         self._fixed_sample: tuple[Engine, Noise] | None = None
 
     def _first_lagrangian(self) -> tuple[Lagrangian, bool]:
@@ -118,6 +119,13 @@ class LagrangianSolver(StrategySolver):
             self._fixed_sample = engine, noise
         return noise
 
+    def update(self) -> None:
+        super().update()
+        # Only now is the step's memory free.
+        due, self._to_review = self._to_review, None
+        if due:
+            self._review_if_due(*due)
+
     def _update(self, rollout: Rollout, row: dict[str, float]) -> None:
         evaluation = self.lagrangian.read(rollout)
         # Lightning clears the gradients of the weights that it began with, but not of grown ones.
@@ -141,7 +149,7 @@ class LagrangianSolver(StrategySolver):
             rollout.fit_initial_value()
         self.lagrangian.move_to(point, evaluation.follower_metric)
         if self._grid == "fine":
-            self._review_if_due(point, evaluation.follower_metric)
+            self._to_review = point, evaluation.follower_metric
         elif self.refinement.rounds:
             self._start_again()
 
@@ -198,7 +206,7 @@ class LagrangianSolver(StrategySolver):
         before, had_learned = self.refinement.search, self.strategy.response.learned is not None
         if before.region.center.exists and not before.done:
             self.lagrangian.move_to(before.region.center.point, metric)
-        seed = seed_of(self.settings.seed, "features", self.step)
+        seed = seed_of(self.settings.seed, "features", self.step - 1)
         with shards.whole():
             gain = self.engine().learn_features(
                 self.strategy, self.size, seed, self.reviews.stuck(self.refinement)

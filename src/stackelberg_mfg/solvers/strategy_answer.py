@@ -149,8 +149,9 @@ def score(engine: Engine, strategy: Strategy, size: Size, seed: int, spreads: Sp
     curves: list[Curves] = []
     residuals, final_states, final_stocks, imbalances = [], [], [], []
     enough = _REPLICATES_WITH_LAYERS if strategy.response.learned_features else engine.budget.replicates
+    batch = size.batch(engine.path_length)
     while True:
-        rollout = engine.rollout(strategy, engine.draw(size.batch(), seed_of(seed, "score", len(totals))))
+        rollout = engine.rollout(strategy, engine.draw(batch, seed_of(seed, "score", len(totals))))
         shortfall = rollout.agent_cost - engine.game.kappa if engine.game.payment else 0 * rollout.agent_cost
         costs = [rollout.principal_cost + rollout.top_up(shortfall), rollout.principal_cost, shortfall]
         totals.append(size.replicates(torch.stack([*costs, rollout.martingale()])))
