@@ -51,8 +51,9 @@ def test_tutorial(tmp_path, monkeypatch):
     assert solution.principal_cost_stderr < 2e-4
 
 
-def test_concave_utility():
-    game = ConcaveContract(beta2=0.5)
+@pytest.mark.parametrize("r", [0.1, 0.25])
+def test_concave_utility(r):
+    game = ConcaveContract(beta2=0.5, r=r)
     solution, reference = smfg.solve(game), concave_contract.solve(**game.parameter_values())
     assert relative_distance(solution.curves["mean_control_0"], reference.mean_control) <= 0.02
     assert_converged_to(solution, reference, 0.005)

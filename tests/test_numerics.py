@@ -94,11 +94,11 @@ def searched(search, evaluate, point, layout):
     pytest.fail("The search did not end.")
 
 
-def refined(refinement, evaluate, point, layout, standardise=lambda: False):
+def refined(refinement, evaluate, point, layout, adapt=lambda near_end: False):
     """The answer, and the phases in the order that they came."""
     phases = [refinement.phase]
     while not refinement.finished:
-        point = refinement.advance(evaluate(point, refinement.sample), layout, standardise)
+        point = refinement.advance(evaluate(point, refinement.sample), layout, adapt)
         phases += [refinement.phase] * (refinement.phase != phases[-1])
     return point, phases
 
@@ -258,7 +258,7 @@ def test_an_entry_with_no_effect_but_its_own_cost_takes_one_evaluation_a_start()
     refinement, point = Refinement(Search(1e-4), 0.01, exact=True, budget=None), vector(0, 0)
     while not refinement.finished:
         in_restarts += refinement.phase == "restarts"
-        point = refinement.advance(evaluate(point), box(2), lambda: False)
+        point = refinement.advance(evaluate(point), box(2))
     assert point.tolist() == pytest.approx([2, 0], abs=1e-3)
     assert in_restarts == 5
 
@@ -312,7 +312,7 @@ def test_a_budget_is_used_exactly_and_ends_on_a_point_that_was_read(budget):
 def test_standardising_cannot_hold_the_search_up_for_ever():
     problem, layout = Bilevel(), box(LEADERS)
     refinement = Refinement(Search(1e-3), 0.01, True, None)
-    point, _ = refined(refinement, problem, problem.start, layout, standardise=lambda: True)
+    point, _ = refined(refinement, problem, problem.start, layout, adapt=lambda near_end: True)
     assert refinement.standardisations > 0
     assert distance(layout.leader(point), problem.optimum()) < 5e-3
 
@@ -331,7 +331,7 @@ def test_a_refinement_saved_and_restored_at_every_step_reaches_the_same_point(ev
 
     refinement, point = new(), start
     while not refinement.finished:
-        point = refinement.advance(evaluate(point, refinement.sample), layout, lambda: False)
+        point = refinement.advance(evaluate(point, refinement.sample), layout)
         torch.save(state.to_plain(refinement), file := io.BytesIO())
         refinement = new()
         state.restore(refinement, torch.load(io.BytesIO(file.getvalue()), weights_only=True))

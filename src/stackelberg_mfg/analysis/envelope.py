@@ -185,5 +185,5 @@ def _solve_adjoint(lagrangian: Lagrangian, engine: Engine, size: Size, seed: int
     while not refinement.finished:
         noise = engine.draw(size, seed_of(seed, "training", refinement.sample))
         evaluation = lagrangian.measure(engine, noise)
-        point = refinement.advance(evaluation, layout, lambda: False)
+        point = refinement.advance(evaluation, layout)
         lagrangian.move_to(point, evaluation.follower_metric)

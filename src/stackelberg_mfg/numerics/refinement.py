@@ -87,7 +87,9 @@ class Refinement:
         """The error in the leader's cost that comes from the follower's being solved inexactly."""
         return math.hypot(self.correction.cost_stderr, self.cost_shift, self.second_order_shift)
 
-    def advance(self, evaluation: Evaluation, layout: Layout, adapt: Adapt) -> Tensor:
+    def advance(
+        self, evaluation: Evaluation, layout: Layout, adapt: Adapt = lambda near_end: False
+    ) -> Tensor:
         """The next point to read.
 
         In the first search, `adapt` is called wherever a point is accepted.

@@ -23,8 +23,8 @@ class PathCosts:
     def __init__(self, paths: Trajectories, witnesses: Tensor | slice | None = None) -> None:
         diffusion, ensemble, strategy = paths.diffusion, paths.ensemble, paths.strategy
         self.paths, self.ensemble, self.game, self.dt = paths, ensemble, diffusion.game, diffusion.dt
-        self.t, self.x, self.lam = diffusion.times[:-1], paths.states_before_t, paths.policy[:-1]
-        self.mu = paths.shared.running(ensemble.flow(self.x, paths.controls))
+        self.t, self.x, self.lam = diffusion.times[:-1], paths.states[:-1], paths.policy[:-1]
+        self.mu = paths.shared.running(ensemble.flow(paths.states[:-1], paths.controls))
         self.running = self._running_cost(paths.controls)
         self.terminal = self._at_the_end(self.game.terminal_cost)
         self.cost = self.running.sum(0) * self.dt + self.terminal

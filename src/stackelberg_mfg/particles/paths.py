@@ -1,7 +1,7 @@
 """Run the Euler scheme with the extensions that a strategy needs, and keep the paths."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -79,10 +79,10 @@ class Trajectories:
         self.state_on_date, self.final_state = (ensemble.initial, *states), states[-1]
         self.shared = Shared.stacked(prices, (initial_stock(self.diffusion.game, ensemble.initial), *stocks))
         self.final = self.population(len(rows), self.final_state)
-        self.states_before_t, self.controls = _stack(self.state_on_date[:-1]), _stack(controls)
+        self.states, self.controls = _stack(self.state_on_date), _stack(controls)
         # The whole costates have Γ after p, if the Hamiltonian reads it.
         self.whole_costates = _stack(costates)
-        self.costates = self.whole_costates[..., : self.final_state.shape[-1]]
+        self.costates = self.whole_costates[..., : self.states.shape[-1]]
         stacked = [None if s[0] is None else _stack(s) for s in optional]
         self.hedges, self.curvatures, self.displacements, self.played = stacked[:4]
         self.second_order, self.foreseen, self.premiums = stacked[4:]
@@ -92,10 +92,6 @@ class Trajectories:
         else:
             self.policy_with_twins = feedback.policy_table
         self.policy = ensemble.without_twins(self.policy_with_twins)
-
-    @cached_property
-    def states(self) -> Tensor:
-        return torch.cat([self.states_before_t.mT, self.final_state.mT[None]]).mT
 
     def observed(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each agent's states, controls and policy, with her absorbed shares taken into account."""

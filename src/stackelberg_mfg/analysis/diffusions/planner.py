@@ -124,7 +124,7 @@ class _Planner:
         while not refinement.finished and refinement.step < _MOST_STEPS:
             evaluation = self._evaluate(play.draw(play.size, 1 + refinement.sample))
             try:
-                point = refinement.advance(evaluation, layout, lambda: False)
+                point = refinement.advance(evaluation, layout)
             except NonFiniteError:
                 break
             self._move_to(point)

@@ -1,0 +1,42 @@
+"""The first steps of a search, on fewer dates."""
+
+import pytest
+import torch
+
+import stackelberg_mfg as smfg
+from stackelberg_mfg.models import SystemicRisk
+
+
+def trained(solver, steps):
+    while solver.step < steps and not solver.finished:
+        solver.loss().backward()
+        solver.update()
+    return solver
+
+
+def new_solver(**settings):
+    return smfg.prepare(SystemicRisk(T=1.2, x0=0.8), N=256, **settings).solver
+
+
+def test_a_given_number_of_steps_is_spent_on_the_games_own_dates():
+    assert trained(new_solver(steps=3), 3).coarse_steps == 0
+
+
+def test_a_run_resumed_on_either_grid_ends_like_an_uninterrupted_one():
+    whole = trained(new_solver(), 1000)
+    assert 0 < whole.coarse_steps < whole.step
+    resumed = new_solver()
+    for stop in (4, whole.coarse_steps, whole.coarse_steps + 2, 1000):
+        saved = trained(resumed, stop).save()
+        resumed = new_solver()
+        resumed.restore(*saved)
+    assert resumed.history == whole.history
+    assert torch.equal(resumed.strategy.policy.weight, whole.strategy.policy.weight)
+
+
+@pytest.mark.parametrize("a", [20.0, 40.0])
+def test_a_game_that_is_unstable_on_fewer_dates_is_solved_on_its_own(a):
+    game = SystemicRisk(a=a, x0=0.25, dt=0.02)
+    solution = smfg.solve(game, solver="lagrangian", N=512)
+    assert solution.status == "converged"
+    assert solution.summary()["policy_error"] < 0.005
