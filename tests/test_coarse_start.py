@@ -1,9 +1,11 @@
 """The first steps of a search, on fewer dates."""
 
+import numpy as np
 import pytest
 import torch
 
 import stackelberg_mfg as smfg
+from stackelberg_mfg.exact import exact_solution
 from stackelberg_mfg.models import SystemicRisk
 
 
@@ -34,9 +36,11 @@ def test_a_run_resumed_on_either_grid_ends_like_an_uninterrupted_one():
     assert torch.equal(resumed.strategy.policy.weight, whole.strategy.policy.weight)
 
 
-@pytest.mark.parametrize("a", [20.0, 40.0])
-def test_a_game_that_is_unstable_on_fewer_dates_is_solved_on_its_own(a):
-    game = SystemicRisk(a=a, x0=0.25, dt=0.02)
-    solution = smfg.solve(game, solver="lagrangian", N=512)
-    assert solution.status == "converged"
-    assert solution.summary()["policy_error"] < 0.005
+@pytest.mark.parametrize("a", [20.0, 70.0])
+def test_a_game_that_fewer_dates_get_wrong_is_solved_on_its_own(a):
+    """With a = 70, Euler's scheme is unstable on them."""
+    game = SystemicRisk(a=a, x0=0.25, T=1.2, dt=0.01)
+    solver = trained(smfg.prepare(game, N=256).solver, 1000)
+    assert solver.coarse_steps > 0
+    policy = solver.strategy.policy.table().detach()[:-1, 0, 0].numpy()
+    assert np.sqrt(np.mean((policy - exact_solution(game).curves["policy_0"]) ** 2)) < 0.005

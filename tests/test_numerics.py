@@ -313,7 +313,7 @@ def test_standardising_cannot_hold_the_search_up_for_ever():
     problem, layout = Bilevel(), box(LEADERS)
     refinement = Refinement(Search(1e-3), 0.01, True, None)
     point, _ = refined(refinement, problem, problem.start, layout, adapt=lambda near_end: True)
-    assert refinement.standardisations > 0
+    assert refinement.adaptations > 0
     assert distance(layout.leader(point), problem.optimum()) < 5e-3
 
 

@@ -88,6 +88,7 @@ def test_a_rare_event_is_measured_to_two_percent(game, truth):
     assert cost.value == pytest.approx(truth, abs=4 * cost.stderr + 1e-3 * truth)
 
 
+@pytest.mark.slow
 def test_rare_defaults_that_matter_move_the_policy():
     game = SystemicRisk(sigma=0.5, gamma=5000.0, dt=0.05)
     solution, exact = smfg.solve(game, solver="lagrangian"), exact_solution(game)

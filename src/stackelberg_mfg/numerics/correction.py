@@ -73,7 +73,7 @@ class SampleCorrection:
         """The fixed sample's evaluation at `point`, without simulating it again."""
         return replace(like, value=self.value, gradient=self.fixed[0])
 
-    def apply(self, evaluation: Evaluation, layout: Layout, with_grams: bool) -> Evaluation:
+    def apply(self, evaluation: Evaluation, layout: Layout, with_grams: bool = True) -> Evaluation:
         if self.point is None or not self.samples:
             return evaluation
         move, (excess, *grams) = evaluation.point - self.point, self.excess
