@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from stackelberg_mfg.checks.review import changed_equations, edited_code, review_of
+from stackelberg_mfg.equations.declarations import declares
+from stackelberg_mfg.equations.signatures import DECLARED_BY_SIGNATURE
 from stackelberg_mfg.errors import InputError
 from stackelberg_mfg.models.base import BaseGame
 from stackelberg_mfg.models.recipe import build_game, rebuild_game
@@ -25,6 +27,7 @@ def start(game: BaseGame, requested: Settings, rule: Any = None) -> BaseGame:
     """A checked copy of the game, with a solver at its first step."""
     if isinstance(game, BaseGame):
         game = game.bare_copy()
+        game._from_format_1 = False
     prepared = with_solver(game, replace(requested, accelerator=_device(requested)), rule)
     prepared._requested = requested
     review_of(prepared)
@@ -132,6 +135,7 @@ def from_lightning_checkpoint(game_class: type[BaseGame], file: Any, **options: 
 @own_torch_modes()
 def _continued(game: BaseGame, checkpoint: Checkpoint, device: str, training: bool) -> BaseGame:
     name, stored = type(game).__name__, checkpoint.fingerprint
+    game._from_format_1 = stored is None or stored.get("from_format_1", False)
     if stored and (changed := changed_equations(stored, game)):
         raise InputError(
             f"The equations of {name} have changed since this run, in: {', '.join(changed)}. Its weights "
@@ -144,12 +148,27 @@ def _continued(game: BaseGame, checkpoint: Checkpoint, device: str, training: bo
         prepared.solver.restore(checkpoint.result, checkpoint.scratch)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"The checkpoint does not fit this game: {error}") from error
+    if prepared._from_format_1 and (reason := _refusal_today(game, settings, checkpoint.rule)):
+        review_of(prepared).notices.append(f"This run is as version 0.1.0 understood {name}. {reason}")
     if stored and (edited := edited_code(stored, prepared)):
         review_of(prepared).notices.append(
             f"The code behind {', '.join(edited)} of {name} was edited after this run began. It gives the "
             "same values on trial inputs, but if it differs elsewhere, solve the game again."
         )
     return prepared
+
+
+def _refusal_today(game: BaseGame, settings: Settings, rule: Any) -> str | None:
+    """Why a new run would not solve the same game."""
+    today = game.bare_copy()
+    today._from_format_1 = False
+    if ignored := [name for name in DECLARED_BY_SIGNATURE if declares(today, name)]:
+        return f"It ignored {', '.join(ignored)}, which a new run would obey."
+    try:
+        review_of(with_solver(today, settings, rule, check_machine=False))
+    except InputError as error:
+        return f"A new run would be refused: {error}"
+    return None
 
 
 def _agree(stored: Mapping[str, Any], present: Mapping[str, Any]) -> bool:

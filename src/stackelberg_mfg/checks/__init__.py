@@ -28,7 +28,7 @@ def check_game(engine: Engine, optimising: bool, on_tables: bool = False) -> Fin
     spelling.check_spelling(game)
     with torch.no_grad():
         probe = shapes.check_shapes(engine)
-        if isinstance(game, FiniteStateGame):
+        if isinstance(game, FiniteStateGame) and not game._from_format_1:
             weights.check_shares_are_weighed(probe)
         (choices.check_candidate if on_tables else choices.check_minimiser)(probe)
         shared.check_market(engine)

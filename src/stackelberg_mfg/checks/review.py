@@ -29,6 +29,7 @@ def review_of(prepared: BaseGame) -> Review:
             "values": values,
             "python": sys.implementation.cache_tag,
             "code": {name: digest(prepared, name) for name in equations_of(prepared)},
+            "from_format_1": prepared._from_format_1,
         }
         prepared._review = Review(*unread_members(prepared, read), fingerprint, recipe_of(prepared))
     review: Review = prepared._review

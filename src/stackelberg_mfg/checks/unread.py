@@ -40,7 +40,7 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
     name, values, base = type(game).__name__, game.parameter_values(), base_class(game)
     members = class_members(game) | game.own_members()
     read = read_in_trial | _read_by_constructor(game) | {key for key in _ALWAYS_READ if hasattr(base, key)}
-    read |= set(game._also_read)
+    read |= {*game._also_read, "unregulated_policy"}
     if declares(game, "volatility") and "sigma" not in read_in_trial:
         read.remove("sigma")
     if game.payment:
@@ -54,7 +54,7 @@ def unread_members(game: BaseGame, read_in_trial: set[str]) -> tuple[dict[str, s
         value = values.get(key, members.get(key))
         # A constant called `volatility` asks for nothing: the class body may have given it to sigma.
         asks = value is not None if key.endswith("_bounds") else callable(value)
-        if asks and key not in read | mentioned:
+        if asks and key not in read | mentioned and not game._from_format_1:
             raise InputError(
                 f"{name} has `{key}`, which neither the library nor its own equations read. {instead} "
                 "Remove it, or another game would be solved than the one you wrote."

@@ -94,7 +94,9 @@ def declares(game: Any, equation: str) -> bool:
     if equation in getattr(game, "_declared_here", ()):
         return True
     own = getattr(as_written(game), equation, None)
-    if not (callable(own) and callable(getattr(game, equation))):
+    if getattr(as_written(game), "_from_format_1", False) or not (
+        callable(own) and callable(getattr(game, equation))
+    ):
         return False
     try:
         return tuple(inspect.signature(own).parameters) == SIGNATURES[equation]

@@ -19,7 +19,7 @@ from stackelberg_mfg.settings import CHOICES
 # A parameter given as a number stays a float; one given as a list becomes a tensor on the game's device.
 Numbers = Any
 
-_ATTACHED = ("solver", "_engine", "_coupled_controls", "_review", "_requested")
+_ATTACHED = ("solver", "_engine", "_coupled_controls", "_review", "_requested", "_from_format_1")
 
 
 class BaseGame(Trainable):
@@ -52,6 +52,8 @@ class BaseGame(Trainable):
     # Set when a solver is attached: what the trial calls found, and the settings as the user gave them.
     _review: Any = None
     _requested: Any = None
+    # A run that began under format 1 keeps its meaning then: its game declares nothing by a signature.
+    _from_format_1 = False
 
     def __init_subclass__(cls, policy: str | None = None, **keywords: Any) -> None:
         """`class Mine(Game, policy="constant")` gives the game its own default for that setting."""
