@@ -1,17 +1,30 @@
 """A strategy's own weights on fewer dates, where the first steps of a search cost a third as much."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from stackelberg_mfg.engine.architecture import Architecture
 from stackelberg_mfg.engine.interface import Engine
+from stackelberg_mfg.engine.lagrangian import Lagrangian
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.networks import time_basis
 from stackelberg_mfg.networks.encoders import FixedEncoder
 from stackelberg_mfg.networks.replayed import nearest_rows
+from stackelberg_mfg.numerics.evaluation import Evaluation
+from stackelberg_mfg.numerics.refinement import Refinement
+from stackelberg_mfg.numerics.search import Search
+
+# The dates that steps are taken on. "refined" is the first step on the game's own after coarse ones.
+Grid = Literal["coarse", "refined", "fine"]
+
+_MOST_COARSE_STEPS = 120
+# The agents' relative error, on the game's own dates, beyond which a coarse answer is no start.
+_MISLEADING_ERROR = 0.3
+# After coarse steps, the search on the fixed sample only has to get near enough for fresh ones.
+_REFINED_TOLERANCE = 0.03
 
 
 class CoarseGrid(NamedTuple):
@@ -43,6 +56,21 @@ class CoarseGrid(NamedTuple):
             network.weight = getattr(fine, name).weight
         copy_input_scales(fine, strategy)
         return cls(coarse, strategy)
+
+
+def misleads(grid: Grid, refinement: Refinement, lagrangian: Lagrangian, evaluation: Evaluation) -> bool:
+    """Whether the search is in trouble on the coarse grid, or has left it far from an equilibrium."""
+    search = refinement.search
+    if grid == "coarse":
+        return search.inner.stalled or search.region.failures > 0 or refinement.step >= _MOST_COARSE_STEPS
+    if not evaluation.finite or lagrangian.multiplier is None:
+        return not evaluation.finite
+    return lagrangian.agents_step(evaluation)[1] > _MISLEADING_ERROR * float(search.inner.scale[0])
+
+
+def refine(search: Search) -> None:
+    """Let it go on with the game's own dates. The curvature that it has learned still holds."""
+    search.tolerance, search.inner.noise_floor = _REFINED_TOLERANCE, 0 * search.inner.noise_floor
 
 
 def copy_input_scales(source: Strategy, target: Strategy) -> None:

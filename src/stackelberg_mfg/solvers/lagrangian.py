@@ -6,7 +6,7 @@ one more choice of the principal.
 
 import copy
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +18,6 @@ from stackelberg_mfg.engine.noise import Noise, Size, Tilt, seed_of
 from stackelberg_mfg.engine.rollout import Rollout
 from stackelberg_mfg.engine.strategy import Strategy
 from stackelberg_mfg.numerics import shards
-from stackelberg_mfg.numerics.evaluation import Evaluation
 from stackelberg_mfg.numerics.metric import Metric
 from stackelberg_mfg.numerics.refinement import Refinement
 from stackelberg_mfg.numerics.reviews import Reviews
@@ -26,17 +25,9 @@ from stackelberg_mfg.numerics.ridge import Ridge
 from stackelberg_mfg.numerics.search import NonFiniteError, Search
 from stackelberg_mfg.solvers import state
 from stackelberg_mfg.solvers.base import Outcome, Problem
-from stackelberg_mfg.solvers.coarse_grid import CoarseGrid, copy_input_scales
+from stackelberg_mfg.solvers.coarse_grid import CoarseGrid, Grid, copy_input_scales, misleads, refine
 from stackelberg_mfg.solvers.strategy_solver import StrategySolver
 
-# The dates that steps are taken on. "refined" is the first step on the game's own after coarse ones.
-Grid = Literal["coarse", "refined", "fine"]
-
-_MOST_COARSE_STEPS = 120
-# The agents' relative error, on the game's own dates, beyond which a coarse answer is no start.
-_MISLEADING_ERROR = 0.3
-# After coarse steps, the search on the fixed sample only has to get near enough for fresh ones.
-_REFINED_TOLERANCE = 0.03
 # What learned layers add to a step's memory, as a multiple of it.
 _GROWN_MEMORY = 2
 # Bounded payments that differ much give about the same incentives and cost, so one is sought less closely.
@@ -63,9 +54,8 @@ class LagrangianSolver(StrategySolver):
         engine, seed, strategy = self.engine(), self.settings.seed, self._new_strategy(self.problem)
         strategy.binds_participation = True
         lagrangian = Lagrangian(strategy, engine)
-        if stiff := engine.standardise_inputs(
-            strategy, self.size, seed, partial(lagrangian.trial_step, engine)
-        ):
+        trial_step = partial(lagrangian.trial_step, engine)
+        if stiff := engine.standardise_inputs(strategy, self.size, seed, trial_step):
             lagrangian.take_damped_steps(engine, engine.draw(self.size, seed_of(seed, "weights")))
         return lagrangian, stiff
 
@@ -131,7 +121,7 @@ class LagrangianSolver(StrategySolver):
         # Lightning clears the gradients of the weights that it began with, but not of grown ones.
         self.lagrangian.zero_grad()
         self.coarse_steps += self._grid == "coarse"
-        if self._grid != "fine" and self._coarse_grid_misleads(evaluation):
+        if self._grid != "fine" and misleads(self._grid, self.refinement, self.lagrangian, evaluation):
             self._start_again()
             return
         self._grid = "fine" if self._grid == "refined" else self._grid
@@ -140,6 +130,9 @@ class LagrangianSolver(StrategySolver):
                 evaluation, self.lagrangian.layout(self.engine()), partial(self._adapt, rollout)
             )
         except NonFiniteError:
+            if self._grid == "coarse":
+                self._start_again()
+                return
             advice = (
                 "Try a smaller dt, bounds on the control or the policy, or states and costs nearer to one"
             )
@@ -153,21 +146,10 @@ class LagrangianSolver(StrategySolver):
         elif self.refinement.rounds:
             self._start_again()
 
-    def _coarse_grid_misleads(self, evaluation: Evaluation) -> bool:
-        """Whether the search is in trouble there, or has ended far from an equilibrium of the game itself."""
-        search = self.refinement.search
-        if self._grid == "coarse":
-            lost = not (evaluation.finite or search.region.center.exists)
-            return (
-                lost or search.inner.stalled or search.region.failures > 0 or self.step >= _MOST_COARSE_STEPS
-            )
-        if not evaluation.finite or self.strategy.explicit:
-            return not evaluation.finite
-        return self.lagrangian.agents_step(evaluation)[1] > _MISLEADING_ERROR * float(search.inner.scale[0])
-
     def _start_again(self) -> None:
         """On the game's own dates."""
-        self.lagrangian.load_state_dict(self._first_lagrangian()[0].state_dict())
+        with shards.whole():
+            self.lagrangian.load_state_dict(self._first_lagrangian()[0].state_dict())
         self._grid, self.strategy.tilts, self.refinement = "fine", (), self._new_refinement()
 
     def _review_if_due(self, point: Tensor, metric: Metric) -> None:
@@ -186,8 +168,7 @@ class LagrangianSolver(StrategySolver):
             copy_input_scales(self.strategy, self._coarse_grid().strategy)
         if self._grid == "coarse" and near_end:
             self._grid, changed = "refined", True
-            search = self.refinement.search
-            search.tolerance, search.inner.noise_floor = _REFINED_TOLERANCE, 0 * search.inner.noise_floor
+            refine(self.refinement.search)
         if near_end and (tilts := self.engine().find_tilts(self.strategy, self.settings.seed)):
             self.strategy.tilts, self.refinement.stratified, changed = tilts, True, True
         return changed
