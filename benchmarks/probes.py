@@ -47,7 +47,7 @@ def step_cost(time_steps: int, **settings: int) -> dict:
 
 
 def floor(**settings: int) -> dict:
-    """The mean step of a default run, with its matrix products and tanh at full speed and the rest free."""
+    """The mean step of a default run, with matrix products and sigmoids at full speed and the rest free."""
     solver = _train(SystemicRisk(), **settings)
     prepared = prepare(SystemicRisk(), **settings)
     with Arithmetic() as arithmetic:
@@ -97,16 +97,16 @@ class Arithmetic(TorchDispatchMode):
             self.work["matmul flops", left.dtype] += (
                 2 * left.numel() * (right.shape[-1] if right.ndim > 1 else 1)
             )
-        elif name == "tanh":
-            self.work["tanh", args[0].dtype] += args[0].numel()
+        elif name == "sigmoid":
+            self.work["sigmoid", args[0].dtype] += args[0].numel()
         return function(*args, **(kwargs or {}))
 
 
 def _rate(kind: str, dtype: torch.dtype) -> float:
     """The best rate, on operands that fit in the cache."""
     a, out = torch.randn(512, 512, dtype=dtype), torch.empty(512, 512, dtype=dtype)
-    if kind == "tanh":
-        return a.numel() * 10 / min(timeit.repeat(lambda: torch.tanh(a, out=out), number=10, repeat=10))
+    if kind == "sigmoid":
+        return a.numel() * 10 / min(timeit.repeat(lambda: torch.sigmoid(a, out=out), number=10, repeat=10))
     return 2 * 512**3 * 3 / min(timeit.repeat(lambda: torch.mm(a, a, out=out), number=3, repeat=10))
 
 

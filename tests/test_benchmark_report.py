@@ -111,10 +111,13 @@ def test_the_release_runs_from_its_own_folder_and_on_the_opponents_seeds(load, m
 def test_arithmetic_is_counted_forwards_and_backwards(load):
     x, weight = torch.ones(2, 5, 3), torch.ones(3, 4, requires_grad=True)
     with load("probes").Arithmetic() as counted:
-        (x @ weight).tanh().sum().backward()
+        (x @ weight).sigmoid().sum().backward()
         with torch.inference_mode():
             x @ weight
-    assert counted.work == {("matmul flops", torch.float32): 3 * 2 * 10 * 3 * 4, ("tanh", torch.float32): 40}
+    assert counted.work == {
+        ("matmul flops", torch.float32): 3 * 2 * 10 * 3 * 4,
+        ("sigmoid", torch.float32): 40,
+    }
 
 
 def test_runs_side_by_side_start_together_and_choose_their_own_threads(load, monkeypatch, tmp_path):

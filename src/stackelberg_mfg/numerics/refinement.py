@@ -162,7 +162,7 @@ class Refinement:
         self.search.warm_start()
         self.search.ridge.recenter(fresh, layout)
         self.search.tolerance = self.tolerance / 5
-        if self.stratified and self._few_samples_do():
+        if self._few_samples_do():
             self.search.inner_slack = _SLACK_OF_FEW_SAMPLES
         self._enter("corrected search")
         return self._corrected_search(self.correction.fixed_evaluation(fresh), layout)
@@ -236,13 +236,13 @@ class Refinement:
 
     def _few_samples_do(self) -> bool:
         search, taken = self.search, self.correction.samples
-        if self.budget is not None or not search.ridge.weight or taken >= sample_size.FIRST_ROUND:
+        if self.budget or not (self.stratified and search.ridge.weight) or taken >= sample_size.FIRST_ROUND:
             return False
         leader, follower = self.correction.spreads
         error = max(
             search.stopping.relative(leader / search.ridge.weight), follower / float(search.inner.scale[0])
         )
-        return sample_size.already_enough(error, self.tolerance, taken, self.stratified)
+        return sample_size.already_enough(error, self.tolerance, taken)
 
     def _relative_move(self, end: Evaluation, layout: Layout) -> float:
         """How far the last search went: the leader or the follower, whichever went farther."""

@@ -10,14 +10,9 @@ _MOST_SAMPLES = 400
 _LEAST_RESERVE = 12
 
 
-def already_enough(one_sample_error: float, tolerance: float, taken: int, stratified: bool) -> bool:
-    """Whether a first round may end early, as the error of its mean is negligible.
-
-    Stratified samples are far less noisy than a whole round of plain ones, so less is asked of them.
-    """
-    return taken >= _FEWEST_SAMPLES and one_sample_error / math.sqrt(taken) < tolerance / (
-        2 if stratified else 20
-    )
+def already_enough(one_sample_error: float, tolerance: float, taken: int) -> bool:
+    """Whether a first round of stratified samples may end early."""
+    return taken >= _FEWEST_SAMPLES and one_sample_error / math.sqrt(taken) < tolerance / 2
 
 
 def for_tolerance(one_sample_error: float, tolerance: float, taken: int) -> int:

@@ -42,8 +42,9 @@ class LagrangianSolver(StrategySolver):
         self.lagrangian, stiff = self._first_lagrangian()
         self.refinement = self._new_refinement()
         self.reviews = Reviews(kinked=self.strategy.rent is not None)
-        # A given number of steps is spent on the game's own dates.
-        coarse = not (stiff or self.settings.steps) and CoarseGrid.pays(self.engine(), self.architecture)
+        # Given steps are spent on the game's own dates. So are the few that a linear contract takes.
+        short = self.settings.steps or (self.strategy.explicit and not self.strategy.reads_value)
+        coarse = not (stiff or short) and CoarseGrid.pays(self.engine(), self.architecture)
         self._grid: Grid = "coarse" if coarse else "fine"
         self._coarse: tuple[Engine, CoarseGrid] | None = None
         self._to_review: tuple[Tensor, Metric] | None = None
