@@ -35,7 +35,7 @@ def error_against_time(rows: list[dict]) -> Figure:
         equilibrium.plot(*zip(*runs, strict=True), "o", color="C2", label="default")
     equilibrium.set(title="Equilibrium under a fixed policy", ylabel="Value gradient error (relative L2)")
 
-    for axes, goal in ((policy, 0.005), (equilibrium, 0.01)):
+    for axes, goal in ((policy, 0.002), (equilibrium, 0.01)):
         axes.axhline(goal, color="grey", linewidth=0.8, linestyle="--", label="target")
         axes.set(xscale="log", yscale="log", xlabel="Training time (s)")
     policy.legend(loc="upper right", fontsize="small")
