@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.optimize import lsq_linear
+from scipy.stats import t as student_t
 
 from stackelberg_mfg.numerics import sample_size
 from stackelberg_mfg.numerics.correction import SampleCorrection
@@ -272,7 +273,7 @@ def test_the_correction_turns_the_fixed_samples_gradient_into_the_fresh_samples_
     mean = torch.stack([problem(elsewhere, sample).gradient for sample in range(1, 9)]).mean(0)
     torch.testing.assert_close(correction.apply(problem(elsewhere), layout).gradient, mean)
     costs = vector(*(problem(here, sample).value for sample in range(1, 9)))
-    assert correction.cost_stderr == pytest.approx(float(costs.std()) / 8**0.5)
+    assert correction.cost_stderr == pytest.approx(float(costs.std()) / 8**0.5 * student_t(7).std())
 
 
 def test_sample_sizes_follow_the_square_root_law_and_fit_the_budget():
